@@ -1,0 +1,37 @@
+"""The Fault Tolerant Shell, a language by Douglas Thain and Miron Livny."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ftsh._api.coshell import Coshell, CoshellError, Job, QueueFull
+    from ftsh._api.run import Result, ScriptTimeout, run
+    from ftsh._events import Event
+    from ftsh._log import read_log
+    from ftsh._syntax.printer import quote
+
+__version__ = "0.1.0"
+__all__ = [
+    "Coshell",
+    "CoshellError",
+    "Event",
+    "Job",
+    "QueueFull",
+    "Result",
+    "ScriptTimeout",
+    "quote",
+    "read_log",
+    "run",
+]
+
+_HOMES = ("_events", "_log", "_syntax.printer", "_api.coshell", "_api.run")
+
+
+def __getattr__(name: str) -> object:
+    """Load the API on first use, so that the `ftsh` command does not pay for it."""
+    if name in __all__:
+        from importlib import import_module
+
+        for home in _HOMES:
+            if found := getattr(import_module(f"ftsh.{home}"), name, None):
+                return found
+    raise AttributeError(f"module 'ftsh' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""From the bytes of a script to a tree of typed nodes, and back."""

@@ -1,0 +1,100 @@
+"""Parsing a whole script, within limits on nesting."""
+
+import gc
+import re
+from functools import cache
+
+from lark import Token
+from lark.exceptions import UnexpectedToken
+
+from ftsh._syntax import hints, tables
+from ftsh._syntax.errors import Mistake, ScriptError
+from ftsh._syntax.nodes import Block
+from ftsh._syntax.scanner import OPENERS, Scanner
+
+MAX_BLOCK_DEPTH = 200
+MAX_BRACKET_DEPTH = 200
+MAX_OPERATORS = 2000  # in one statement, because a chain of operators nests too
+
+
+def parse(text: str, name: str) -> Block:
+    """The tree of a decoded script. Raises ScriptError."""
+    collecting = gc.isenabled()
+    gc.disable()  # a tree has no cycles, and searching it again and again makes long scripts slow
+    try:
+        return _Parse(text).run()
+    except Mistake as mistake:
+        raise ScriptError(name, text, mistake.offset, mistake.what) from None
+    finally:
+        if collecting:
+            gc.enable()
+
+
+@cache
+def keywords() -> dict[str, str]:
+    """Each quoted string of the grammar, with the name of its terminal."""
+    return {
+        spelling: terminal.name
+        for terminal in tables.load().terminals
+        for spelling in re.findall(r"[a-z.]+|^[(),]$", terminal.pattern.value.replace("\\", ""))
+    }
+
+
+class _Parse:
+    def __init__(self, text: str) -> None:
+        self._text = text
+        self._parser = tables.load().parse_interactive("")
+        self._scanner = Scanner(text, keywords(), self._parser.choices)
+        self._open_blocks: list[Token] = []
+        self._function_lines: dict[str, int | None] = {}
+        self._operators = 0
+
+    def run(self) -> Block:
+        for token in self._scanner:
+            try:
+                self._parser.feed_token(token)
+            except UnexpectedToken as error:
+                raise self._explain(token, error.expected) from None
+            if self._scanner.opener:
+                self._keep_track(token)
+        if self._open_blocks:
+            opener = self._open_blocks[-1]
+            what = f"the '{opener.value}' opened on line {opener.line} has no 'end'"
+            raise Mistake(opener.start_pos or 0, what)
+        tree: Block = self._parser.feed_token(Token("$END", ""))
+        return tree
+
+    def _keep_track(self, token: Token) -> None:
+        scanner, offset = self._scanner, token.start_pos or 0
+        if scanner.at_start:
+            self._operators = 0
+            if scanner.opener in OPENERS:
+                self._open_blocks.append(token)
+            elif scanner.opener == "end":
+                self._open_blocks.pop()
+            if len(self._open_blocks) > MAX_BLOCK_DEPTH:
+                raise Mistake(offset, f"blocks nest too deeply: the limit is {MAX_BLOCK_DEPTH}")
+        elif token.type == "WORD":
+            if scanner.opener == "function":
+                self._define(token)
+        elif scanner.bracket_depth > MAX_BRACKET_DEPTH:
+            raise Mistake(offset, f"parentheses nest too deeply: the limit is {MAX_BRACKET_DEPTH}")
+        elif token.value.startswith("."):
+            self._operators += 1
+            if self._operators > MAX_OPERATORS:
+                raise Mistake(offset, f"the expression nests too deeply: the limit is {MAX_OPERATORS} operators")
+
+    def _define(self, token: Token) -> None:
+        name = token.value.constant
+        if name in self._function_lines:
+            what = f"function '{name}' is already defined on line {self._function_lines[name]}"
+            raise Mistake(token.start_pos or 0, what)
+        self._function_lines[name] = token.line
+
+    def _explain(self, token: Token, terminals: set[str]) -> Mistake:
+        scanner = self._scanner
+        expected = {spelling for spelling, terminal in keywords().items() if terminal in terminals}
+        if not scanner.bracket_depth:
+            expected.discard(")")
+        found = self._text[token.start_pos : token.end_pos]
+        return Mistake(token.start_pos or 0, hints.unexpected(found, scanner.opener, scanner.at_start, expected))
