@@ -1,0 +1,1 @@
+"""Everything that touches the operating system. The runtime sees only `system.System`."""
