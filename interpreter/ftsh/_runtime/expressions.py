@@ -1,0 +1,204 @@
+"""Compiling expressions, each for the type that its context wants: integer, truth, value or list."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+from ftsh._runtime import arithmetic, filetests, functions
+from ftsh._runtime.arithmetic import COMPARISONS, LARGEST, OPERATIONS, SMALLEST, integer
+from ftsh._runtime.branch import Branch
+from ftsh._runtime.expand import Text, compile_single, compile_word, is_named
+from ftsh._runtime.flow import Failure, shown
+from ftsh._runtime.variables import as_bytes
+from ftsh._syntax.nodes import Binary, Call, Expression, Group, Span, Unary, Variable, Word
+from ftsh._syntax.source import to_bytes
+
+Integer: TypeAlias = Callable[[Branch], int]
+Truth: TypeAlias = Callable[[Branch], bool]
+Evaluate: TypeAlias = Callable[[Branch], bytes | int]
+Items: TypeAlias = Callable[[Branch], Sequence[bytes | int]]
+
+_MAX_WRITTEN_SPAN = 50_000_000
+_SPAN_CHUNK = 10_000
+
+
+def _bare(node: Expression) -> Expression:
+    while isinstance(node, Group):
+        node = node.inner
+    return node
+
+
+def compile_value(node: Expression) -> Evaluate:
+    """A word of several fields gives them joined by spaces."""
+    match node := _bare(node):
+        case Word():
+            if (constant := node.constant) is not None:
+                text = to_bytes(constant)
+                return lambda branch: text
+            fields = compile_word(node)
+            return lambda branch: b" ".join(fields(branch))
+        case Call():
+            return _call(node)
+        case Span():
+            span = _span(node)
+            return lambda branch: _written_out(branch, span(branch))
+        case Binary(operator) if operator in OPERATIONS:
+            return compile_integer(node)
+    truth = compile_truth(node)
+    return lambda branch: b"true" if truth(branch) else b"false"
+
+
+def compile_assigned(node: Expression, name: str) -> Evaluate:
+    node = _bare(node)
+    return compile_single(node, f"the value of {name}") if isinstance(node, Word) else compile_value(node)
+
+
+def compile_items(node: Expression) -> Items:
+    match node := _bare(node):
+        case Word():
+            return compile_word(node)
+        case Span():
+            return _span(node)
+        case Call():
+            returned = _call(node)
+            return lambda branch: as_bytes(returned(branch)).split()
+    value = compile_value(node)
+    return lambda branch: [value(branch)]
+
+
+def _text(node: Expression) -> Text:
+    value = compile_value(node)
+    return lambda branch: as_bytes(value(branch))
+
+
+def _variable_name(node: Expression) -> bytes | None:
+    match _bare(node):
+        case Word((Variable() as variable,)) if is_named(variable):
+            return variable.name.encode()
+    return None
+
+
+def _constant_integer(node: Expression) -> int | None:
+    node = _bare(node)
+    try:
+        return integer(to_bytes(node.constant or "")) if isinstance(node, Word) else None
+    except Failure:
+        return None  # it fails when it runs, where `try` can catch that
+
+
+def compile_integer(node: Expression) -> Integer:
+    node = _bare(node)
+    if isinstance(node, Binary) and node.operator in OPERATIONS:
+        return _operation(node)
+    if (constant := _constant_integer(node)) is not None:
+        return lambda branch: constant
+    value = compile_value(node)
+    if name := _variable_name(node):
+        return lambda branch: held if type(held := branch.values.get(name)) is int else integer(value(branch))
+    return lambda branch: integer(value(branch))
+
+
+def _operation(node: Binary) -> Integer:
+    operator, operate = node.operator, OPERATIONS[node.operator]
+    left, right = compile_integer(node.left), compile_integer(node.right)
+
+    def operation(branch: Branch) -> int:
+        first, second = left(branch), right(branch)
+        if SMALLEST <= (result := operate(first, second)) <= LARGEST:
+            return result
+        raise arithmetic.overflow(first, operator, second)
+
+    name, constant = _variable_name(node.left), _constant_integer(node.right)
+    if name is None or constant is None:
+        return operation
+
+    def on_counter(branch: Branch) -> int:
+        held = branch.values.get(name)
+        if type(held) is int and SMALLEST <= (result := operate(held, constant)) <= LARGEST:
+            return result
+        return operation(branch)
+
+    return on_counter
+
+
+def compile_truth(node: Expression) -> Truth:
+    match node := _bare(node):
+        case Unary(".not.", operand):
+            inner = compile_truth(operand)
+            return lambda branch: not inner(branch)
+        case Unary(operator, operand):
+            path = _text(operand)
+            return lambda branch: filetests.examine(branch, operator, path(branch))
+        case Binary(".and." | ".or."):
+            first, second = compile_truth(node.left), compile_truth(node.right)
+            if node.operator == ".and.":  # both sides are evaluated
+                return lambda branch: first(branch) & second(branch)
+            return lambda branch: first(branch) | second(branch)
+        case Binary(".eq." | ".ne."):
+            left, right, equal = _text(node.left), _text(node.right), node.operator == ".eq."
+            return lambda branch: (left(branch) == right(branch)) is equal
+        case Binary(operator) if operator in COMPARISONS:
+            return _comparison(node)
+    value = compile_value(node)
+
+    def truth(branch: Branch) -> bool:
+        if (found := value(branch)) not in (b"true", b"false"):
+            raise Failure(f"{shown(found)} is neither true nor false")
+        return found == b"true"
+
+    return truth
+
+
+def _comparison(node: Binary) -> Truth:
+    compare = COMPARISONS[node.operator]
+    left, right = compile_integer(node.left), compile_integer(node.right)
+    name, constant = _variable_name(node.left), _constant_integer(node.right)
+    if name is None or constant is None:
+        return lambda branch: compare(left(branch), right(branch))
+    return lambda branch: compare(held if type(held := branch.values.get(name)) is int else left(branch), constant)
+
+
+def _span(node: Span) -> Callable[[Branch], range]:
+    first, last = compile_integer(node.first), compile_integer(node.last)
+    step = None if node.step is None else compile_integer(node.step)
+
+    def span(branch: Branch) -> range:
+        low, high = sorted((first(branch), last(branch)))
+        if not (stride := abs(step(branch)) if step else 1):
+            raise Failure("the .step. is zero")
+        return range(low, high + 1, stride)
+
+    return span
+
+
+def _written_out(branch: Branch, numbers: range) -> bytes:
+    if numbers[_MAX_WRITTEN_SPAN:]:
+        raise Failure(f"a range of more than {_MAX_WRITTEN_SPAN:,} numbers can only be looped over")
+    chunks = []
+    for start in range(0, len(numbers), _SPAN_CHUNK):
+        branch.shell.scheduler.tick()
+        chunks.append(" ".join(map(str, numbers[start : start + _SPAN_CHUNK])).encode())
+    return b" ".join(chunks)
+
+
+def _argument(node: Expression) -> Callable[[Branch], list[bytes]]:
+    if isinstance(node := _bare(node), Word):
+        return compile_word(node)
+    value = compile_value(node)
+    return lambda branch: [as_bytes(value(branch))]
+
+
+def _call(node: Call) -> Evaluate:
+    name = to_bytes(node.name)
+    arguments = [_argument(argument) for argument in node.arguments]
+
+    def call(branch: Branch) -> bytes | int:
+        if not (body := branch.shell.functions.get(name)):
+            raise Failure(f"there is no function {shown(name)}")
+        words = [name]
+        for argument in arguments:
+            words += argument(branch)
+        if (value := functions.call(branch, body, words)) is None:
+            raise Failure(f"function {shown(name)} returned no value")
+        return value
+
+    return call

@@ -1,0 +1,70 @@
+"""Running an external program, and leaving nothing of it behind unless it succeeds."""
+
+from collections.abc import Callable
+
+from ftsh._events import COMMANDS, Kind
+from ftsh._process.launch import Launch
+from ftsh._process.scheduler import Cancelled
+from ftsh._runtime.branch import Branch
+from ftsh._runtime.flow import Failure
+from ftsh._syntax.source import to_text
+
+_DEFAULT_PATH = b"/usr/local/bin:/usr/bin:/bin"
+
+
+def launch_for(branch: Branch, argv: list[bytes]) -> Launch:
+    variables = branch.variables
+    path = variables.text(b"PATH")
+    search_path = _DEFAULT_PATH if path is None else path
+    return Launch(argv, variables.environment(), search_path, branch.directory, branch.streams, not branch.label)
+
+
+def not_started(branch: Branch, argv: list[bytes], error: OSError) -> Failure:
+    reason = error.strerror or str(error)
+    if argv[1:2] == [b"="] and isinstance(error, FileNotFoundError):
+        reason += " (an assignment has no space before its '=')"
+    shell = branch.shell
+    shell.journal.emit(Kind.COMMAND_NOT_STARTED, name=to_text(argv[0]), process=shell.system.pid, text=reason)
+    return Failure()
+
+
+def report_cancellation(branch: Branch, name: bytes, pid: int, cancelled: Cancelled) -> None:
+    kind = Kind.COMMAND_TIMED_OUT if cancelled.by_deadline else Kind.COMMAND_CANCELLED
+    branch.shell.journal.emit(kind, name=to_text(name), process=pid)
+
+
+def run_program(branch: Branch, argv: list[bytes], on_start: Callable[[], None] | None = None) -> None:
+    system, journal = branch.shell.system, branch.shell.journal
+    try:
+        family = system.start(launch_for(branch, argv))
+    except OSError as error:
+        raise not_started(branch, argv, error) from None
+    except Cancelled as cancelled:
+        report_cancellation(branch, argv[0], system.pid, cancelled)
+        raise
+    if on_start:
+        on_start()
+    name, pid = to_text(argv[0]), family.pid
+    journal.emit(Kind.PROCESS_STARTED, name=name, process=pid)
+    try:
+        status = system.wait(family)
+    except Cancelled as cancelled:
+        report_cancellation(branch, argv[0], pid, cancelled)
+        system.cancel(family)
+        if family.status is not None:
+            journal.emit(Kind.PROCESS_COMPLETED, name=name, process=pid)
+        raise
+    if status == 0:
+        system.release(family)
+        if journal.level >= COMMANDS:
+            journal.emit(Kind.PROCESS_COMPLETED, name=name, process=pid)
+            journal.emit(Kind.COMMAND_SUCCEEDED, name=name, process=pid, status=0)
+        return
+    journal.emit(Kind.PROCESS_COMPLETED, name=name, process=pid)
+    if status > 0:
+        journal.emit(Kind.COMMAND_FAILED, name=name, process=pid, status=status)
+    else:
+        journal.emit(Kind.COMMAND_CRASHED, name=name, process=pid, signal=-status)
+    branch.cancel_siblings()  # now, since cleaning up can take the whole kill timeout
+    system.cancel(family)
+    raise Failure
