@@ -135,7 +135,10 @@ def _start(invocation: Invocation, environment: Environment, name: str) -> tuple
             handed_down["FTSH_LOG_FILE"] = os.path.join(os.getcwd(), settings.log_file)
     except OSError as error:
         raise UsageError(printable(f"cannot open the log {settings.log_file}: {error.strerror}")) from None
-    environment = {**environment, **{os.fsencode(key): os.fsencode(value) for key, value in handed_down.items()}}
+    environment = {
+        **environment,
+        **{os.fsencode(key): os.fsencode(value) for key, value in handed_down.items()},
+    }
     system = system_class(settings.system)(settings, environment)
     system.journal.script = name
     try:

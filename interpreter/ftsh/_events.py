@@ -58,7 +58,10 @@ PHRASES: dict[str, tuple[int, str]] = {
     Kind.COMMAND: (COMMANDS, "{words}"),
     Kind.COMMAND_SUCCEEDED: (COMMANDS, "{name} [{process}] exited normally with status 0"),
     Kind.COMMAND_FAILED: (FAILURES, "{name} [{process}] exited normally with status {status}"),
-    Kind.COMMAND_CRASHED: (FAILURES, "{name} [{process}] exited abnormally with signal {signal} ({signal_name})"),
+    Kind.COMMAND_CRASHED: (
+        FAILURES,
+        "{name} [{process}] exited abnormally with signal {signal} ({signal_name})",
+    ),
     Kind.COMMAND_NOT_STARTED: (FAILURES, "{name} [{process}] couldn't be executed: {text}"),
     Kind.COMMAND_TIMED_OUT: (FAILURES, "{name} [{process}] ran out of time"),
     Kind.COMMAND_CANCELLED: (FAILURES, "{name} [{process}] was cancelled"),
@@ -76,7 +79,10 @@ PHRASES: dict[str, tuple[int, str]] = {
     Kind.SIGNAL_SENT: (PROCESSES, "sending {signal_name} to process {process}"),
     Kind.PROCESS_TERMINATED: (PROCESSES, "process {process} ({name}) ended on SIGTERM"),
     Kind.PROCESS_KILLED: (PROCESSES, "process {process} ({name}) was killed"),
-    Kind.PROCESS_NOT_PERMITTED: (FAILURES, "process {process} ({name}) cannot be signalled: not permitted; {text}"),
+    Kind.PROCESS_NOT_PERMITTED: (
+        FAILURES,
+        "process {process} ({name}) cannot be signalled: not permitted; {text}",
+    ),
     Kind.PROCESS_SURVIVED: (FAILURES, "process {process} ({name}) survived SIGKILL; {text}"),
     Kind.FAULT: (FAILURES, "fault in {name}: {text}"),
 }

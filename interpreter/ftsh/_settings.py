@@ -105,7 +105,9 @@ def read_invocation(arguments: list[str], environment: Mapping[bytes, bytes]) ->
     """Options stop at the script. A flag wins over its variable."""
     try:
         flags, operands = getopt.getopt(
-            _unjoined(arguments), "f:l:t:k:j:Ducpnvh", [*(f"{name}=" for name in _WITH_VALUE), *_WITHOUT_VALUE]
+            _unjoined(arguments),
+            "f:l:t:k:j:Ducpnvh",
+            [*(f"{name}=" for name in _WITH_VALUE), *_WITHOUT_VALUE],
         )
     except getopt.GetoptError as error:
         raise UsageError(printable(f"{error.msg}; see ftsh --help")) from None

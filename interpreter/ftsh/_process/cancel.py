@@ -4,7 +4,7 @@ import contextlib
 import os
 import select
 from signal import SIGCONT, SIGKILL, SIGTERM
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from ftsh._events import Journal, Kind
 from ftsh._process.family import Families, Family
@@ -157,11 +157,15 @@ class Cancellation:
         else:
             try:
                 system.scheduler.wait_for_descriptor(
-                    descriptor, select.POLLIN, deadline, shielded=True, or_until=lambda: family.changes != changes
+                    descriptor,
+                    select.POLLIN,
+                    deadline,
+                    shielded=True,
+                    or_until=lambda: family.changes != changes,
                 )
             finally:
                 os.close(descriptor)
         system.families.reap()
 
-    def _emit(self, kind: Kind, process: Process, **fields: object) -> None:
+    def _emit(self, kind: Kind, process: Process, **fields: Any) -> None:
         self._system.journal.emit(kind, process=process.pid, name=process.name, **fields)

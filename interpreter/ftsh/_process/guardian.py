@@ -8,18 +8,17 @@ import contextlib
 import os
 import signal
 import struct
-import sys
 from collections.abc import Iterator
 
 from ftsh._process.family import Families, Family
 from ftsh._process.host import Environment, Host
+from ftsh._process.python import python_command
 from ftsh._process.scratch import unlinked_file
 
 _RECORD = struct.Struct("qqd")  # mark, leader, and a time by which the leader had started
 _BLANK = bytes(_RECORD.size)
 _LEDGER_DESCRIPTOR = 3
 _SLEEP = 'trap "" TERM HUP INT QUIT; cd /; read line; exec "$@"'
-_WAKE = "import sys; sys.path += sys.argv[1:]; from ftsh._process.aftermath import main; main()"
 
 
 class Guardian:
@@ -90,7 +89,7 @@ class Guardian:
             (os.POSIX_SPAWN_DUP2, 1, 2),
             *[(os.POSIX_SPAWN_CLOSE, fd) for fd in inherited if fd > _LEDGER_DESCRIPTOR and _is_inherited(fd)],
         ]
-        argv = ["sh", "-c", _SLEEP, "ftsh-guardian", sys.executable, "-I", "-c", _WAKE, *filter(os.path.isabs, sys.path)]
+        argv = ["sh", "-c", _SLEEP, "ftsh-guardian", *python_command("ftsh._process.aftermath")]
         return os.posix_spawn("/bin/sh", argv, self._environment, file_actions=actions, setsid=True)
 
 

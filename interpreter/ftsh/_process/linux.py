@@ -20,7 +20,11 @@ _UNLIMITED = resource.RLIM_INFINITY
 # A mark rides in a soft limit, which outlives setsid(), `env -i` and any number of forks. Linux ignores
 # the first and last of these limits, and the marks are too large for the second to be reached. A nested
 # shell takes the next free one, and so leaves its parent's mark readable.
-_CARRIERS = {10: b"Max file locks", resource.RLIMIT_RTTIME: b"Max realtime timeout", resource.RLIMIT_RSS: b"Max resident set"}
+_CARRIERS = {
+    10: b"Max file locks",
+    resource.RLIMIT_RTTIME: b"Max realtime timeout",
+    resource.RLIMIT_RSS: b"Max resident set",
+}
 _SMALLEST_MARK = 1 << 62
 
 
@@ -111,7 +115,7 @@ class Linux:
         return self._limits(pid).get(self._carrier or 0)
 
     def belongs_to_nested_shell(self, pid: int, mark: int) -> bool:
-        expected = {**self._own, self._carrier: mark}
+        expected = self._own | {self._carrier or 0: mark}
         return any(soft != expected.get(carrier, soft) for carrier, soft in self._limits(pid).items())
 
     def _limits(self, pid: int) -> dict[int, int]:

@@ -76,7 +76,8 @@ class Scope:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> bool:
-        assert self.task and self._parent
+        assert self.task
+        assert self._parent
         self.task.scope = self._parent
         self.close()
         return kind is Cancelled and not self._parent.doomed

@@ -66,9 +66,7 @@ def standard_streams() -> Streams:
 
 def install(streams: Streams) -> None:
     """Make these the standard streams of this process."""
-    copies = {
-        target: os.dup(stream.unparked()) for target, stream in enumerate(streams) if stream.descriptor != target
-    }
+    copies = {target: os.dup(stream.unparked()) for target, stream in enumerate(streams) if stream.descriptor != target}
     for target, copy in copies.items():
         os.dup2(copy, target)
         os.close(copy)

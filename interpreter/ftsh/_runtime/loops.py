@@ -52,7 +52,9 @@ def _for_any(branch: Branch, name: bytes, lists: Lists, body: Step) -> None:
         _take(branch, name, item, line)
         if branch.attempt(body):
             return
-    branch.shell.journal.emit(Kind.ERROR, line, text="FORANY failed for every item" if any(lists) else "FORANY has no items")
+    branch.shell.journal.emit(
+        Kind.ERROR, line, text="FORANY failed for every item" if any(lists) else "FORANY has no items"
+    )
     raise Failure
 
 

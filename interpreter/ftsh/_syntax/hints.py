@@ -7,7 +7,7 @@ FOREIGN_OPERATORS = {
     "&&": "there is no '&&': put each command on its own line, since any failure stops the script or its `try`",
     "|": "there are no pipes: write `first -> var` and then `second -< var`, or use `sh -c 'first | second'`",
     "&": "there is no '&': run commands side by side with `forall`, or start a daemon with `sh -c 'daemon &'`",
-    "<<": "there are no here-documents: write `echo \"text\" -> var` and then `command -< var`",
+    "<<": 'there are no here-documents: write `echo "text" -> var` and then `command -< var`',
     "`": "there are no backticks: write `command -> var` and then use $var",
 }
 

@@ -7,6 +7,7 @@ from ftsh._syntax.errors import Mistake
 from ftsh._syntax.nodes import Literal, Variable, Word
 
 NAME = r"[A-Za-z0-9_]+"
+VARIABLE = rf"\$(?:({NAME}|[$#*@])|\{{({NAME}|[$#*@])\}}|\(({NAME}|[$#*@])\))"
 CONTINUATION = r"\\[ \t]*(?:\n|\Z)"
 BLANKS = " \t\f\v"
 ODD_SPACES = "\u00a0\u2007\u202f"
@@ -15,7 +16,7 @@ CURLY_QUOTES = "\u2018\u2019\u201c\u201d\u201e\udc91\udc92\udc93\udc94"
 
 _ALWAYS_ENDS = f"{BLANKS}\r\n;|&<>`{ODD_SPACES}"
 _PLAIN = re.compile(r"""[^ \t\f\v\r\n;|&<>`"'\\$(),\u00a0\u2007\u202f]+""")
-_VARIABLE = re.compile(rf"\$(?:({NAME}|[$#*@])|\{{({NAME}|[$#*@])\}}|\(({NAME}|[$#*@])\))")
+_VARIABLE = re.compile(VARIABLE)
 _CONTINUATION = re.compile(CONTINUATION)
 _SPECIAL_IN_QUOTES = re.compile(r"""["'\\$]""")
 

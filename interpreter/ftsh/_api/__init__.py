@@ -1,0 +1,1 @@
+"""Running scripts from Python, through a warm interpreter process."""

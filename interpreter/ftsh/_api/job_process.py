@@ -1,0 +1,47 @@
+"""What a fork of the warm process does to become a job."""
+
+import os
+import signal
+import time
+from importlib import import_module
+from typing import NoReturn
+
+from ftsh._api.wire import Order
+from ftsh._cli import run_and_exit
+from ftsh._events import printable
+from ftsh._process.host import Environment
+from ftsh._process.signals import IGNORED_BY_PYTHON
+
+
+def become(order: Order, streams: list[int], environment: Environment) -> NoReturn:
+    for target, stream in enumerate(streams):
+        os.dup2(stream, target)
+    os.closerange(3, os.sysconf("SC_OPEN_MAX"))
+    os.umask(order.umask)
+    arguments = [os.fsdecode(argument) for argument in order.arguments]
+    doing = f"enter {os.fsdecode(order.directory)}"
+    try:
+        os.chdir(order.directory)
+        if order.prepare:
+            doing = "prepare the job"
+            module, function, parameters = order.prepare
+            getattr(import_module(module), function)(*parameters)
+        if order.is_program:
+            doing = f"run {arguments[0]}"
+            os.execvpe(order.arguments[0], order.arguments, environment)
+    except OSError as error:
+        os.write(2, os.fsencode(printable(f"ftsh: cannot {doing}: {error.strerror}") + "\n"))
+        os._exit(127 if isinstance(error, FileNotFoundError) else 126)
+    for number in IGNORED_BY_PYTHON:
+        signal.signal(number, signal.SIG_IGN)
+    _adopt(environment)
+    run_and_exit(arguments, environment, order.text)
+
+
+def _adopt(environment: Environment) -> None:
+    """Only the variables that this process reads for itself. Commands get theirs from the shell."""
+    for name in (b"TZ", b"FTSH_MARKS"):
+        if environment.get(name) != os.environb.get(name):
+            os.environb.pop(name, None)
+            os.environb.update({name: environment[name]} if name in environment else {})
+            time.tzset()

@@ -1,0 +1,168 @@
+"""The warm process: it has loaded the interpreter, and forks once for each job."""
+
+import contextlib
+import errno
+import gc
+import os
+import select
+import signal
+import socket
+import sys
+from functools import partial
+from importlib import import_module
+
+from ftsh._api import wire
+from ftsh._api.job_process import become
+from ftsh._process.cancel import ABANDON
+from ftsh._process.family import Family
+from ftsh._process.host import Process
+from ftsh._process.scheduler import Cancelled, Scope
+from ftsh._process.signals import HANDLED
+from ftsh._process.system import System, system_class
+from ftsh._settings import Settings, UsageError, read_invocation
+from ftsh._syntax.parser import parse
+
+_STOPPING = (signal.SIGSTOP, signal.SIGTSTP, signal.SIGTTIN, signal.SIGTTOU)
+_TIME_TO_SETTLE = 1.0
+_SETTLE_INTERVAL = 0.005
+_SLACK = 5  # beyond a job's own kill timeout
+
+
+class _Job:
+    def __init__(self, order: wire.Order, family: Family, scope: Scope) -> None:
+        self.order = order
+        self.family = family
+        self.scope = scope
+        self.stopped: list[Process] = []
+
+
+class Server:
+    def __init__(self, connection: socket.socket) -> None:
+        self._connection = connection
+        self._system = System(Settings(portable=os.environ.get("FTSH_PORTABLE") == "1"), os.environb)
+        self._scheduler = self._system.scheduler
+        self._jobs: dict[int, _Job] = {}
+
+    def run(self) -> None:
+        # A fork of the caller may keep the socket open, so the caller is watched as well.
+        host, root = self._system.host, self._scheduler.root
+        if (caller := host.describe(os.getppid())) and (descriptor := host.exit_descriptor(caller)):
+
+            def caller_died() -> None:
+                self._scheduler.unwatch(descriptor, caller_died)
+                root.cancel()
+
+            self._scheduler.watch(descriptor, select.POLLIN, caller_died)
+        self._system.run(self._serve)
+        self._system.close()
+
+    def _serve(self) -> None:
+        self._main = self._scheduler.current
+        with contextlib.suppress(EOFError, Cancelled):
+            while True:
+                self._scheduler.wait_for_descriptor(self._connection.fileno(), select.POLLIN)
+                self._obey(*wire.receive(self._connection))
+        self._scheduler.root.cancel()
+        self._scheduler.wait(lambda: not self._jobs, shielded=True)
+
+    def _obey(self, message: wire.Message, streams: list[int]) -> None:
+        if isinstance(message, wire.Order):
+            self._start(message, streams)
+        elif job := self._jobs.get(message.number):
+            if isinstance(message, wire.Signal):
+                self._signal(job, message.signal)
+            else:
+                job.scope.cancel()
+
+    def _tell(self, message: wire.Message) -> None:
+        with contextlib.suppress(OSError):
+            wire.send(self._connection, message)
+
+    def _start(self, order: wire.Order, streams: list[int]) -> None:
+        # Import here what the job will need, or each fork would do so again.
+        with contextlib.suppress(UsageError):
+            system_class(os.fsdecode(order.environment.get(b"FTSH_SYSTEM", b"")))
+        if order.prepare:
+            import_module(order.prepare[0])
+        try:
+            if len(streams) < 3:
+                raise OSError(errno.EMFILE, "")
+            family = self._system.launcher.fork(order.environment, partial(become, order, streams))
+        except OSError as error:
+            self._tell(wire.Started(order.number, 0, error.errno or errno.EIO))
+            return
+        finally:
+            for stream in streams:
+                os.close(stream)
+        task = self._scheduler.start(lambda: self._supervise(self._jobs[order.number]), self._scheduler.root)
+        self._jobs[order.number] = _Job(order, family, task.scope)
+        self._tell(wire.Started(order.number, family.pid))
+
+    def _signal(self, job: _Job, number: int) -> None:
+        if number in _STOPPING:
+            job.stopped += self._system.jobs.stop(job.family)
+            return
+        if job.family.status is None:
+            with contextlib.suppress(OSError):
+                os.kill(job.family.pid, number)  # an unreaped child, so the pid is still its own
+        self._system.jobs.resume(job.stopped)  # a stopped job could not act on the signal
+        job.stopped = []
+
+    def _supervise(self, job: _Job) -> None:
+        system, family, contained = self._system, job.family, job.order.contained
+        try:
+            system.wait(family)
+            if contained:
+                self._let_settle(family)
+        except Cancelled:
+            if not contained:
+                self._signal(job, signal.SIGTERM)
+                deadline = system.now() + _kill_timeout(job.order) + _SLACK
+                self._scheduler.wait(lambda: family.status is not None, deadline, shielded=True)
+        leftovers = self._leftovers(family) if contained else []
+        if leftovers or family.status is None:
+            system.cancel(family, ABANDON)
+        system.release(family)
+        times = (family.usage.ru_utime, family.usage.ru_stime) if family.usage else (0.0, 0.0)
+        status = -signal.SIGKILL if family.status is None else family.status
+        self._tell(wire.Finished(job.order.number, status, *times, leftovers))
+        del self._jobs[job.order.number]
+        self._scheduler.wake(self._main)
+
+    def _let_settle(self, family: Family) -> None:
+        """A process that is on its way out is no leak. One that has gone back to sleep is."""
+        system = self._system
+        deadline = system.now() + _TIME_TO_SETTLE
+        before = None
+        while (members := system.families.members(family)) and system.now() < deadline:
+            now = [system.host.activity(process.pid) for process in members]
+            if now == before and all(process.state in "STt" for process in members):
+                return
+            before = now
+            self._scheduler.sleep_until(system.now() + _SETTLE_INTERVAL)
+            system.families.reap()
+
+    def _leftovers(self, family: Family) -> list[wire.Leftover]:
+        host = self._system.host
+        return [
+            wire.Leftover(p.pid, p.parent, p.state, p.name, [] if p.state == "D" else host.command_line(p.pid))
+            for p in self._system.families.members(family)
+        ]
+
+
+def _kill_timeout(order: wire.Order) -> float:
+    try:
+        return read_invocation([], order.environment).settings.kill_timeout
+    except UsageError:
+        return 0
+
+
+def main() -> None:
+    os.chdir("/")
+    for number in (*HANDLED, *_STOPPING[1:]):
+        signal.signal(number, signal.SIG_DFL)  # jobs can be signalled, whatever the caller ignores
+    server = Server(socket.socket(fileno=int(sys.argv[1])))
+    parse('try 2 times\n a=$b .add. 1\n warm "$up" -> c\nend', "")
+    gc.freeze()
+    server.run()
+    os._exit(0)

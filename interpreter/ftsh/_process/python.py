@@ -1,0 +1,11 @@
+"""Starting another Python that finds the same packages as this one."""
+
+import os
+import sys
+
+
+def python_command(module: str, *arguments: str) -> list[str]:
+    """Calls the module's `main`. Isolated, so that nothing in a script's folder or environment is imported."""
+    paths = [path for path in sys.path if os.path.isabs(path)]
+    code = f"import sys; sys.path += {paths!a}; from {module} import main; main()"
+    return [sys.executable, "-I", "-c", code, *arguments]
