@@ -1,0 +1,35 @@
+"""Fault injection for any program: shimmed commands, sick mounts, a virtual clock and sweeps."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ftsh_faults._errors import FaultError, FaultNeverFired, FuseUnavailable, SweepError
+    from ftsh_faults._model.call import Call
+    from ftsh_faults._model.registry import FaultKind, Option, hookimpl
+    from ftsh_faults._stage.result import Result
+    from ftsh_faults._sweep.report import SweepReport, SweepRun
+    from ftsh_faults._testbed import Testbed
+
+__all__ = [
+    "Call",
+    "FaultError",
+    "FaultKind",
+    "FaultNeverFired",
+    "FuseUnavailable",
+    "Option",
+    "Result",
+    "SweepError",
+    "SweepReport",
+    "SweepRun",
+    "Testbed",
+    "hookimpl",
+]
+
+_HOMES = ("_errors", "_model.call", "_model.registry", "_stage.result", "_testbed", "_sweep.report")
+
+
+def __getattr__(name: str) -> object:
+    """Load on first use: every shell under test imports this package, and needs none of these."""
+    from ftsh._lazy import find_export
+
+    return find_export(__name__, name, __all__, _HOMES)

@@ -28,10 +28,6 @@ _HOMES = ("_events", "_log", "_syntax.printer", "_api.coshell", "_api.run")
 
 def __getattr__(name: str) -> object:
     """Load the API on first use, so that the `ftsh` command does not pay for it."""
-    if name in __all__:
-        from importlib import import_module
+    from ftsh._lazy import find_export
 
-        for home in _HOMES:
-            if found := getattr(import_module(f"ftsh.{home}"), name, None):
-                return found
-    raise AttributeError(f"module 'ftsh' has no attribute {name!r}")
+    return find_export(__name__, name, __all__, _HOMES)

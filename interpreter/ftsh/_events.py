@@ -34,6 +34,7 @@ class Kind(StrEnum):
     END = "end"
     CATCH = "catch"
     TRY_ATTEMPT = "try_attempt"
+    TRY_SUCCEEDED = "try_succeeded"
     TRY_WAIT = "try_wait"
     TRY_TIME_EXPIRED = "try_time_expired"
     TRY_LIMIT_REACHED = "try_limit_reached"
@@ -71,6 +72,7 @@ PHRASES: dict[str, tuple[int, str]] = {
     Kind.END: (STRUCTURE, "END"),
     Kind.CATCH: (STRUCTURE, "CATCH"),
     Kind.TRY_ATTEMPT: (STRUCTURE, "TRY attempt {attempt}"),
+    Kind.TRY_SUCCEEDED: (STRUCTURE, "TRY succeeded"),
     Kind.TRY_WAIT: (STRUCTURE, "TRY sleeping for {seconds} seconds"),
     Kind.TRY_TIME_EXPIRED: (FAILURES, "TRY time expired"),
     Kind.TRY_LIMIT_REACHED: (FAILURES, "TRY loop limit reached"),

@@ -36,6 +36,7 @@ class Job:
         self._coshell = coshell
         self._number = number
         self._errno = 0
+        self._started = 0.0
         self._leftovers: list[wire.Leftover] = []
         self.pid = 0
         self.status: int | None = None
@@ -233,7 +234,7 @@ class Coshell:
         if not (job := self._running.get(message.number)):
             return
         if isinstance(message, wire.Started):
-            job.pid, job._errno = message.pid, message.errno
+            _, job.pid, job._started, job._errno = message
             if job.pid:
                 self.total += 1
             else:

@@ -3,7 +3,7 @@
 import os
 import subprocess
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -36,8 +36,8 @@ class Result:
 class ScriptTimeout(TimeoutError):
     """The script was cancelled, and `result` holds what it had done."""
 
-    def __init__(self, seconds: float | None, result: Result) -> None:
-        super().__init__(f"the script was still running after {seconds} seconds")
+    def __init__(self, seconds: float, result: Result, processes: Sequence[str] = ()) -> None:
+        super().__init__("\n    ".join([f"timeout: still running after {seconds:g} seconds", *processes]))
         self.result = result
 
 
@@ -76,5 +76,5 @@ def run(
         texts = to_text(output.read_bytes()), to_text(errors.read_bytes()), "".join(map(text_line, events))
     result = Result(job.status, *texts, events)
     if timed_out:
-        raise ScriptTimeout(timeout, result)
+        raise ScriptTimeout(timeout or 0, result)
     return result

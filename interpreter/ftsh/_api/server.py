@@ -84,19 +84,20 @@ class Server:
             system_class(os.fsdecode(order.environment.get(b"FTSH_SYSTEM", b"")))
         if order.prepare:
             import_module(order.prepare[0])
+        moment = self._system.now()
         try:
             if len(streams) < 3:
                 raise OSError(errno.EMFILE, "")
             family = self._system.launcher.fork(order.environment, partial(become, order, streams))
         except OSError as error:
-            self._tell(wire.Started(order.number, 0, error.errno or errno.EIO))
+            self._tell(wire.Started(order.number, 0, errno=error.errno or errno.EIO))
             return
         finally:
             for stream in streams:
                 os.close(stream)
         task = self._scheduler.start(lambda: self._supervise(self._jobs[order.number]), self._scheduler.root)
         self._jobs[order.number] = _Job(order, family, task.scope)
-        self._tell(wire.Started(order.number, family.pid))
+        self._tell(wire.Started(order.number, family.pid, moment))
 
     def _signal(self, job: _Job, number: int) -> None:
         if number in _STOPPING:

@@ -37,6 +37,7 @@ class Abort(NamedTuple):
 class Started(NamedTuple):
     number: int
     pid: int
+    moment: float = 0.0  # on the monotonic clock, just before the fork
     errno: int = 0
 
 

@@ -205,6 +205,9 @@ def _thread_activity(folder: str) -> Activity | None:
     place = _read(f"{folder}/wchan")
     if place == b"0" and _read(f"{folder}/syscall").startswith(b"running"):
         return Activity("work", switches)
-    if place.startswith(b"do_wait") or (b"sigsuspend" in place and not caught >> (signal.SIGALRM - 1) & 1):
+    # Catching SIGALRM means a timer that cannot be seen, unless it catches everything, as bash does.
+    if caught >> (signal.SIGALRM - 1) & 1 and not caught >> (signal.SIGVTALRM - 1) & 1:
+        return Activity("something", switches)
+    if place.startswith(b"do_wait") or b"sigsuspend" in place:
         return Activity("children", switches)
     return Activity("pipe" if b"pipe_" in place else "something", switches)

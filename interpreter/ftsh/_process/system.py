@@ -57,7 +57,7 @@ class System:
 
     def run(self, main: Callable[[], None], place: Place | None = None) -> None:
         for number in FATAL:
-            self._signals.on(number, partial(self._on_fatal_signal, number))
+            self._signals.on(number, partial(self.end_because_of, number))
         self._signals.on(signal.SIGTSTP, self.jobs.suspend)
         self._signals.unblock()
         self.scheduler.run(main, place)
@@ -67,7 +67,7 @@ class System:
         if self._log:
             self._log.finish()
 
-    def _on_fatal_signal(self, number: int) -> None:
+    def end_because_of(self, number: int) -> None:
         if self.received is None:
             self.received = number
             self.scheduler.root.cancel()

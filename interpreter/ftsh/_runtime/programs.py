@@ -49,10 +49,10 @@ def run_program(branch: Branch, argv: list[bytes], on_start: Callable[[], None] 
     try:
         status = system.wait(family)
     except Cancelled as cancelled:
-        report_cancellation(branch, argv[0], pid, cancelled)
         system.cancel(family)
         if family.status is not None:
             journal.emit(Kind.PROCESS_COMPLETED, name=name, process=pid)
+        report_cancellation(branch, argv[0], pid, cancelled)
         raise
     if status == 0:
         system.release(family)

@@ -61,6 +61,7 @@ def _attempt_within(branch: Branch, body: Step, limits: _Limits) -> bool:
             started = now()
             journal.emit(Kind.TRY_ATTEMPT, line, attempt=attempt)
             if branch.attempt(body):
+                journal.emit(Kind.TRY_SUCCEEDED, line, attempt=attempt)
                 return True
             scheduler.checkpoint()
             if attempt + 1 == limits.attempts:

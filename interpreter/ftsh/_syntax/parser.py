@@ -1,5 +1,6 @@
 """Parsing a whole script, within limits on nesting."""
 
+import contextlib
 import gc
 import re
 from functools import cache
@@ -38,6 +39,16 @@ def keywords() -> dict[str, str]:
         for terminal in tables.load().terminals
         for spelling in re.findall(r"[a-z.]+|^[(),]$", terminal.pattern.value.replace("\\", ""))
     }
+
+
+def lines_inside_words(text: str) -> set[int]:
+    """The lines that continue a quoted word, where `#` starts no comment. A syntax error ends the search."""
+    lines: set[int] = set()
+    with contextlib.suppress(Mistake):
+        for token in Scanner(text, keywords(), tuple):
+            if token.type == "WORD" and token.line:
+                lines.update(token.line + n for n in range(1, text.count("\n", token.start_pos, token.end_pos) + 1))
+    return lines
 
 
 class _Parse:

@@ -1,0 +1,1 @@
+"""A real sick file system: a FUSE mount that passes a folder through."""

@@ -1,0 +1,1 @@
+"""The one fault model, which directives, fixtures and the command line all build."""

@@ -1,0 +1,107 @@
+"""Faults and stubs as they are declared."""
+
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ftsh._events import printable
+from ftsh_faults._errors import FaultError, unknown
+from ftsh_faults._model import values
+from ftsh_faults._model.kinds import MOUNT_KINDS
+from ftsh_faults._model.registry import SELECTORS, FaultKind, Option, Registry, read_options
+from ftsh_faults._model.words import key_values
+
+__tracebackhide__ = True
+
+_BACKEND = {"backend": Option(values.choice("default", "fuse"), "default")}
+_STUB = {"stdout": Option(values.text, ""), "stderr": Option(values.text, ""), "status": Option(values.status, 0)}
+_LONGEST_NAME = 255
+
+
+@dataclass(frozen=True)
+class Selectors:
+    times: int | None
+    on: frozenset[int] | None
+    after: int
+    args: str | None
+    chance: float | None
+    during: float | None
+    optional: bool
+
+    @property
+    def match_every_call(self) -> bool:
+        return not self.after and (self.times, self.on, self.args, self.chance, self.during) == (None,) * 5
+
+
+@dataclass(frozen=True, eq=False)
+class Fault:
+    target: str  # a command's name, or the folder of a sick mount
+    kind: FaultKind
+    options: Mapping[str, Any]
+    selectors: Selectors
+    words: tuple[str, ...]  # as in a directive
+    backend: str | None = None  # None unless it is a mount
+
+    def __str__(self) -> str:
+        return printable(shlex.join(self.words))
+
+
+@dataclass(frozen=True)
+class Stub:
+    command: str
+    stdout: str
+    stderr: str
+    status: int
+
+
+def command_name(name: str) -> str:
+    if not isinstance(name, str):
+        raise FaultError(f"a command's name is text, not {name!r}")
+    if "/" in name or "\0" in name or name in ("", ".", "..") or len(name) > _LONGEST_NAME:
+        raise FaultError(f"{name!r} is not a command's name: give the name alone, without a folder")
+    return name
+
+
+def _declare(target: str, kind: FaultKind, given: Mapping[str, object], is_mount: bool) -> Fault:
+    options = read_options(kind.name, {**kind.options, **SELECTORS, **(_BACKEND if is_mount else {})}, given)
+    selectors = Selectors(**{name: options.pop(name) for name in SELECTORS})
+    backend = options.pop("backend") if is_mount else None
+    if backend == "fuse" and selectors.args is not None:
+        raise FaultError("args= cannot work with backend=fuse, which sees system calls and not commands")
+    words = (target, kind.name, *(f"{name}={value}" for name, value in given.items() if value is not None))
+    return Fault(target, kind, options, selectors, words, backend)
+
+
+def command_fault(registry: Registry, command: str, kind: str, given: Mapping[str, object]) -> Fault:
+    return _declare(command_name(command), registry.find(kind), given, is_mount=False)
+
+
+def mount_fault(path: str, kind: str, given: Mapping[str, object]) -> Fault:
+    if kind not in MOUNT_KINDS:
+        raise unknown("kind of nfs fault", kind, MOUNT_KINDS)
+    if not path or "\0" in path:
+        raise FaultError(f"{path!r} is not a folder's name")
+    return _declare(path, MOUNT_KINDS[kind], given, is_mount=True)
+
+
+def stub(command: str, given: Mapping[str, object]) -> Stub:
+    return Stub(command_name(command), **read_options("stub", _STUB, given))
+
+
+def parse_fault(registry: Registry, words: Sequence[str]) -> Fault:
+    if len(words) < 2:
+        raise FaultError("a fault is CMD KIND [option=value...], such as: curl fail times=2")
+    return command_fault(registry, words[0], words[1], key_values(words[2:]))
+
+
+def parse_mount_fault(words: Sequence[str]) -> Fault:
+    if len(words) < 2:
+        raise FaultError("a sick mount is PATH KIND [option=value...], such as: data slow seconds=5")
+    return mount_fault(words[0], words[1], key_values(words[2:]))
+
+
+def parse_stub(words: Sequence[str]) -> Stub:
+    if not words:
+        raise FaultError("a stub is CMD [stdout=TEXT stderr=TEXT status=N]")
+    return stub(words[0], key_values(words[1:]))

@@ -1,0 +1,78 @@
+"""The built-in fault kinds."""
+
+import errno
+import os
+import signal
+
+from ftsh_faults._model import values
+from ftsh_faults._model.call import Call
+from ftsh_faults._model.registry import FaultKind, Option, hookimpl
+from ftsh_faults.steps import (
+    Delay,
+    Die,
+    Exit,
+    Hang,
+    IgnoreSignal,
+    LoseSignals,
+    Orphan,
+    Stderr,
+    Stdout,
+    Step,
+    Stop,
+    Truncate,
+    Unrunnable,
+)
+
+_STATUS = Option(values.status, 1)
+_SECONDS = Option(values.seconds)
+MOUNT_ERRORS = {"stale": errno.ESTALE, "eio": errno.EIO, "full": errno.ENOSPC}
+
+
+def _garbage(call: Call) -> list[Step]:
+    from ftsh_faults._model.fake import garbage
+
+    return [Stdout(garbage(call.random)), Exit(0)]
+
+
+_SLOW = FaultKind("slow", lambda call, seconds: [Delay(seconds)], {"seconds": _SECONDS})
+_HANG = FaultKind("hang", lambda call: [Hang()])
+
+
+@hookimpl
+def ftsh_fault_kinds() -> list[FaultKind]:
+    return [
+        FaultKind("missing", lambda call: [Unrunnable(errno.ENOENT)]),
+        FaultKind("denied", lambda call: [Unrunnable(errno.EACCES)]),
+        FaultKind(
+            "fail",
+            lambda call, status, stderr: [Stderr(stderr), Exit(status)],
+            {"status": _STATUS, "stderr": Option(values.text, "")},
+        ),
+        FaultKind("crash", lambda call, signal: [Die(signal)], {"signal": Option(values.fatal_signal, signal.SIGSEGV)}),
+        _HANG,
+        FaultKind("ignore-term", lambda call: [IgnoreSignal(signal.SIGTERM), Hang()]),
+        FaultKind(
+            "lose-signals", lambda call, count: [LoseSignals(count), Hang()], {"count": Option(values.count_or_all)}
+        ),
+        _SLOW,
+        FaultKind("stop", lambda call: [Stop()]),
+        FaultKind(
+            "orphan",
+            lambda call, escape: [Orphan(escape), Hang()],
+            {"escape": Option(values.choice("group", "session"), None)},
+        ),
+        FaultKind(
+            "partial",
+            lambda call, bytes, status: [Truncate(bytes, status)],
+            {"bytes": Option(values.whole(0)), "status": _STATUS},
+        ),
+        FaultKind("garbage", _garbage),
+    ]
+
+
+def _mount_error(name: str) -> FaultKind:
+    reason = os.strerror(MOUNT_ERRORS[name])
+    return FaultKind(name, lambda call, path: [Stderr(f"{call.command}: {path}: {reason}\n"), Exit(1)])
+
+
+MOUNT_KINDS = {kind.name: kind for kind in (_SLOW, _HANG, *map(_mount_error, MOUNT_ERRORS))}

@@ -1,0 +1,130 @@
+"""Deciding which fault a call meets, and keeping count."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from random import Random
+
+from ftsh_faults._model.call import Call
+from ftsh_faults._model.fault import Fault, Stub
+from ftsh_faults._model.kinds import MOUNT_ERRORS
+from ftsh_faults.steps import Exit, Stderr, Step
+
+BROKEN = 125
+
+
+@dataclass(eq=False)
+class Armed:
+    """A fault in a running testbed."""
+
+    fault: Fault
+    folder: str | None  # the real path of a sick mount
+    since: float
+    seed: str
+    seen: int = 0
+    fired: int = 0
+
+    def selects(self, arguments: str, now: float) -> bool:
+        """Count one more call, and say whether the selectors pick it."""
+        wanted = self.fault.selectors
+        if wanted.args is not None and not fnmatchcase(arguments, wanted.args):
+            return False
+        self.seen += 1
+        return (
+            self.seen > wanted.after
+            and (wanted.times is None or self.seen <= wanted.after + wanted.times)
+            and (wanted.on is None or self.seen in wanted.on)
+            and (wanted.during is None or now - self.since < wanted.during)
+            and (wanted.chance is None or Random(f"{self.seed}/{self.seen}").random() < wanted.chance)
+        )
+
+    def holds(self, path: str) -> bool:
+        return self.folder is not None and f"{path}/".startswith(self.folder.rstrip("/") + "/")
+
+
+@dataclass(frozen=True)
+class Firing:
+    armed: Armed
+    call: Call
+
+
+class Plan:
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
+        self.armed: list[Armed] = []
+        self.stubs: dict[str, Stub] = {}
+        self.calls: list[Call] = []
+        self.firings: list[Firing] = []
+        self.problems: list[tuple[Fault, str]] = []
+        self.has_run = False
+        self._counts: Counter[str] = Counter()
+
+    def arm(self, fault: Fault, now: float, folder: str | None = None) -> Armed:
+        self.armed.append(armed := Armed(fault, folder, now, f"{self.seed}/{len(self.armed)}"))
+        return armed
+
+    def decide(self, call: Call) -> list[Step]:
+        """Record a call, and give the steps of the first fault that matches it. Every fault counts it."""
+        self._counts[call.command] += 1
+        call._seed = f"{self.seed}/{call.command}/{self._counts[call.command]}"
+        self.calls.append(call)
+        arguments = " ".join(call.argv[1:])
+        mounts = any(armed.fault.backend == "default" for armed in self.armed) and not call._is_builtin
+        paths = _paths_named(call) if mounts else {}
+        matching = [
+            armed
+            for armed in self.armed
+            if (any(map(armed.holds, paths)) if armed.fault.backend == "default" else _names(armed, call))
+            and armed.selects(arguments, call.time)
+        ]
+        if not matching:
+            return []
+        armed = self._fire(matching[0], call)
+        options = dict(armed.fault.options)
+        if armed.folder and armed.fault.kind.name in MOUNT_ERRORS:
+            options["path"] = next(word for path, word in paths.items() if armed.holds(path))
+        try:
+            return _checked(armed.fault.kind.act(call, **options))
+        except Exception as error:
+            self.problems.append((armed.fault, f"its kind raised {error!r}"))
+            return [Stderr(f"{call.command}: the fault kind is broken: {error!r}\n"), Exit(BROKEN)]
+
+    def decide_access(self, access: Call, path: str, backend: str, reads: bool, writes: bool) -> Fault | None:
+        """The sick mount, if any, that one file operation meets. A full one minds only writing."""
+        matching = [
+            armed
+            for armed in self.armed
+            if armed.fault.backend == backend
+            and armed.holds(path)
+            and (writes if armed.fault.kind.name == "full" else reads)
+            and armed.selects(" ".join(access.argv[1:]), access.time)
+        ]
+        return self._fire(matching[0], access).fault if matching else None
+
+    def _fire(self, armed: Armed, call: Call) -> Armed:
+        armed.fired += 1
+        call.fault = armed.fault.kind.name
+        self.firings.append(Firing(armed, call))
+        return armed
+
+
+def _names(armed: Armed, call: Call) -> bool:
+    return armed.folder is None and armed.fault.target == call.command
+
+
+def _checked(steps: Iterable[Step]) -> list[Step]:
+    listed = list(steps)
+    for step in listed:
+        if not isinstance(step, Step):
+            raise TypeError(f"{step!r} is not one of ftsh_faults.steps")
+    return listed
+
+
+def _paths_named(call: Call) -> dict[str, str]:
+    """The real path that each word could mean, with that word. `if=PATH` and `--file=PATH` count too."""
+    words = [*call.argv[1:], *(word.partition("=")[2] for word in call.argv[1:]), "."]
+    if "/" in call.argv[0]:
+        words.append(call.argv[0])
+    return {os.path.realpath(os.path.join(call.cwd, word)): word for word in reversed(words) if word}

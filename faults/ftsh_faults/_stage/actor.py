@@ -1,0 +1,98 @@
+"""One shim process, and the steps that it has left to take."""
+
+import errno
+import os
+from collections import deque
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from ftsh_faults import steps
+from ftsh_faults._model.call import Call
+from ftsh_faults._stage import bashcode
+
+
+@dataclass(frozen=True)
+class RunReal(steps.Step):
+    program: str
+    observed: bool = False
+    truncate: steps.Truncate | None = None
+
+
+class Actor:
+    def __init__(
+        self,
+        pid: int,
+        call: Call,
+        script: Iterable[steps.Step],
+        environment: Callable[[], list[bytes]],
+        spare_file: str,
+        cast_orphan: Callable[[Call], tuple[str, str]],
+    ) -> None:
+        self.pid = pid
+        self.call = call
+        self.waiting = False
+        self.wake_at: float | None = None
+        self.signals_to_lose: float = 0
+        self._steps = deque(script)
+        self._environment = environment
+        self._spare_file = spare_file
+        self._cast_orphan = cast_orphan
+
+    def advance(self, now: float) -> str:
+        """The code for its next steps, up to a wait."""
+        self.waiting, self.wake_at = False, None
+        code = []
+        while self._steps and not self.waiting:
+            step = self._steps.popleft()
+            if isinstance(step, steps.Delay | steps.Hang):
+                self.waiting = True
+                self.wake_at = now + step.seconds if isinstance(step, steps.Delay) else None
+                code.append(":" if self.signals_to_lose else bashcode.prepare_to_wait())
+            else:
+                code.append(self._code_for(step))
+        return "\n".join(code)
+
+    def loses_signal(self) -> bool:
+        if lost := self.signals_to_lose > 0:
+            self.signals_to_lose -= 1
+        return lost
+
+    def _code_for(self, step: steps.Step) -> str:
+        name = self.call.argv[0]
+        match step:
+            case steps.Stdout(text):
+                return bashcode.write(1, text)
+            case steps.Stderr(text):
+                return bashcode.write(2, text)
+            case steps.Exit(status):
+                self.call._status = self.call._status or status
+                return f"exit {status:d}"
+            case steps.Die(number):
+                return bashcode.die(int(number))
+            case steps.Unrunnable(errno.ENOENT):
+                self.call._status = 127
+                return bashcode.write(2, f"{name}: command not found\n") + "; exit 127"
+            case steps.Unrunnable(code):
+                return bashcode.write(2, f"{name}: {os.strerror(code)}\n") + "; exit 126"
+            case steps.Stop():
+                return "kill -STOP $$"
+            case steps.IgnoreSignal(number):
+                return f"trap '' {number:d}"
+            case steps.LoseSignals(count):
+                self.signals_to_lose = count
+                return bashcode.report_signals()
+            case steps.Orphan(escape):
+                return bashcode.start_orphan(escape, *self._cast_orphan(self.call))
+            case RunReal(program, _, steps.Truncate(length, status)):
+                return bashcode.truncate(program, name, length, status, self._save_environment())
+            case RunReal(program, observed):
+                execute = bashcode.execute(program, name, self._environment(), self._save_environment)
+                return bashcode.observe(execute) if observed else execute
+        raise TypeError(f"{step!r} is not one of ftsh_faults.steps")
+
+    def _save_environment(self) -> str:
+        if not (entries := [entry for entry in self._environment() if not entry.startswith(b"FTSH_FAULTS_CALL=")]):
+            return ""
+        with open(self._spare_file, "wb") as file:
+            file.write(b"\0".join(entries))
+        return self._spare_file

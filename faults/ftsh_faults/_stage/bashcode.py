@@ -1,0 +1,86 @@
+"""The code that a shim is answered with. It is all ASCII, and a user's text is only ever data in it."""
+
+import os
+import re
+import signal
+import sys
+from collections.abc import Callable, Sequence
+
+from ftsh._syntax.source import to_bytes
+
+_HELPER = os.path.join(os.path.dirname(__file__), "shim_helper.py")
+_HANG_UP = "{__ftsh_answer}>&- {__ftsh_ask}>&-"
+_CATCHABLE = ("HUP", "INT", "QUIT", "USR1", "USR2", "PIPE", "ALRM", "TERM")
+
+# bash changes or drops these on the way through. The read-only ones cannot be put back from inside.
+_DYNAMIC = frozenset(b"PWD OLDPWD RANDOM SRANDOM LINENO SECONDS BASHPID EPOCHSECONDS EPOCHREALTIME".split())
+_RESET = frozenset(b"_ PS1 PS2 PS4 IFS OPTIND OPTERR BASH BASH_VERSION".split())
+_READ_ONLY = frozenset(b"SHELLOPTS BASHOPTS PPID BASH_VERSINFO".split())
+_DISTURBED = tuple(name + b"=" for name in (*_DYNAMIC, *_RESET, *_READ_ONLY, b"SHLVL"))
+
+# These find their own files by looking for argv[0] on PATH, where they would find the shim.
+_SELF_LOCATING = re.compile(r"(python|pypy|clang|flang).*|(.*-)?(gcc|g\+\+|cc|c\+\+|cpp|gfortran|ld)(-[\d.]+)?")
+
+
+def quote(text: str | bytes) -> str:
+    data = os.fsencode(text)
+    return "$'" + re.sub(rb"[^\w /.,:=+@-]", lambda byte: b"\\x%02x" % byte[0][0], data).decode() + "'"
+
+
+def write(descriptor: int, text: str | bytes) -> str:
+    data = to_bytes(text) if isinstance(text, str) else text
+    return f"printf '%b' {quote(data)[1:]} >&{descriptor}" if data else ":"
+
+
+def _helper(environment_file: str, *words: str) -> str:
+    return " ".join(map(quote, (sys.executable, "-I", "-S", _HELPER, environment_file, *words)))
+
+
+def die(number: int) -> str:
+    """bash always ignores SIGQUIT, and cannot undo an ignored signal that it inherited."""
+    return f"ulimit -c 0; trap - {number}; kill -{number} $$; exec {_helper('', 'die', str(number))}"
+
+
+def prepare_to_wait() -> str:
+    return f"trap {quote(die(int(signal.SIGQUIT)))} QUIT"
+
+
+def report_signals() -> str:
+    return "\n".join(f"trap '__ftsh_tell signal {signal.Signals['SIG' + name]:d}' {name}" for name in _CATCHABLE)
+
+
+def start_orphan(escape: str | None, actor: str, call_id: str) -> str:
+    helper = _helper("", "escape", escape or "none", actor, actor)
+    return f"trap '' TERM; FTSH_FAULTS_CALL={call_id} {helper} >/dev/null 2>&1 {_HANG_UP} & trap - TERM"
+
+
+def _argv0(program: str, name: str) -> str:
+    return program if _SELF_LOCATING.fullmatch(name) else name
+
+
+def truncate(program: str, name: str, length: int, status: int, environment_file: str) -> str:
+    helper = _helper(environment_file, "truncate", str(length), str(status), program, _argv0(program, name))
+    return f'exec {helper} "$@" {_HANG_UP}'
+
+
+def execute(program: str, name: str, environment: Sequence[bytes], save_environment: Callable[[], str]) -> str:
+    """Become the real program, with the environment that the shim was started with."""
+    argv0 = _argv0(program, name)
+    original = dict(entry.partition(b"=")[::2] for entry in environment if entry.startswith(_DISTURBED))
+    if original.keys() & _READ_ONLY:
+        return f'exec {_helper(save_environment(), "exec", program, argv0)} "$@" {_HANG_UP}'
+    if original.get(b"_", b"").endswith(b"/shims/" + os.fsencode(name)):
+        original[b"_"] = os.fsencode(program)
+    # `exec` always exports SHLVL, unless that is an array.
+    code = "" if original.pop(b"SHLVL", None) else "unset SHLVL; declare -a SHLVL; "
+    unset = " ".join(key.decode() for key in _DYNAMIC & {b"PWD", *original})
+    assignments = " ".join(f"{key.decode()}={quote(value)}" for key, value in original.items())
+    return f'{code}unset {unset}; {assignments} exec -a {quote(argv0)} -- {quote(program)} "$@" {_HANG_UP}'
+
+
+def observe(execute_code: str) -> str:
+    """Run it as a child, to learn its status. Signals are passed on."""
+    return f"""( trap - INT QUIT; {execute_code} ) <&0 & __ftsh_child=$!
+for __ftsh_signal in HUP INT USR1 USR2 TERM; do trap "kill -s $__ftsh_signal $__ftsh_child" $__ftsh_signal; done
+while wait $__ftsh_child; __ftsh_status=$?; ((__ftsh_status > 128)) && kill -0 $__ftsh_child; do :; done 2>/dev/null
+__ftsh_tell status $__ftsh_status; exit $__ftsh_status"""

@@ -1,0 +1,83 @@
+"""Completing a fault's steps with the command's normal work, or fitting them to a builtin."""
+
+import errno
+import math
+import os
+import re
+from collections.abc import Callable
+from typing import TypedDict
+
+from ftsh._syntax.nodes import SECONDS_IN
+from ftsh._syntax.source import to_bytes, to_text
+from ftsh_faults import steps
+from ftsh_faults._model.call import Call
+from ftsh_faults._model.fault import Fault, Stub
+from ftsh_faults._model.kinds import MOUNT_ERRORS
+from ftsh_faults._stage.actor import RunReal
+
+_FINAL = (steps.Exit, steps.Die, steps.Hang, steps.Unrunnable)
+_SLEEP_UNITS = {"": 1} | {unit[0]: seconds for unit, seconds in SECONDS_IN.items()}
+
+
+class Effect(TypedDict, total=False):
+    """What a fault does to something that is no process: a builtin or a file operation."""
+
+    delay: float
+    hang: bool
+    errno: int
+    reason: str
+
+
+def with_normal_work(
+    faulted: list[steps.Step], call: Call, stub: Stub | None, virtual: bool, real: Callable[[], RunReal | None]
+) -> list[steps.Step]:
+    truncate = None
+    for index, step in enumerate(faulted):
+        if isinstance(step, _FINAL):
+            return faulted[: index + 1]
+        if isinstance(step, steps.Truncate):
+            faulted, truncate = faulted[:index], step
+            break
+    if stub:
+        output = to_bytes(stub.stdout)[: truncate.length if truncate else None]
+        return [*faulted, steps.Stdout(output), steps.Stderr(stub.stderr), steps.Exit((truncate or stub).status)]
+    if virtual and call.command == "sleep" and not truncate and (seconds := _sleep_time(call.argv[1:])) is not None:
+        return [*faulted, steps.Hang() if math.isinf(seconds) else steps.Delay(seconds), steps.Exit(0)]
+    if program := real():
+        return [*faulted, RunReal(program.program, program.observed, truncate)]
+    return [*faulted, steps.Unrunnable(errno.ENOENT)]
+
+
+def _sleep_time(arguments: list[str]) -> float | None:
+    """None for anything unusual, which the real `sleep` is left to judge."""
+    found = [re.fullmatch(r"([0-9]+\.?[0-9]*|\.[0-9]+|inf(?:inity)?)([smhd]?)", word) for word in arguments]
+    parts = [float(part[1]) * _SLEEP_UNITS[part[2]] for part in found if part]
+    return sum(parts) if parts and len(parts) == len(found) else None
+
+
+def effect_on_builtin(faulted: list[steps.Step]) -> Effect | None:
+    """None if the steps need a process."""
+    effect: Effect = {}
+    for step in faulted:
+        match step:
+            case steps.Delay(seconds):
+                effect["delay"] = effect.get("delay", 0) + seconds
+            case steps.Hang():
+                return effect | {"hang": True}
+            case steps.Stderr(text):
+                effect["reason"] = (text if isinstance(text, str) else to_text(text)).strip()
+            case steps.Exit(status) if status:
+                return effect | {"errno": errno.EIO, "reason": effect.get("reason") or "injected failure"}
+            case steps.Unrunnable(code):
+                return effect | {"errno": code, "reason": os.strerror(code)}
+            case _:
+                return None
+    return effect
+
+
+def effect_on_file(fault: Fault | None) -> Effect:
+    if fault is None:
+        return {}
+    if code := MOUNT_ERRORS.get(fault.kind.name):
+        return {"errno": code, "reason": os.strerror(code)}
+    return {"delay": fault.options["seconds"]} if fault.kind.name == "slow" else {"hang": True}

@@ -1,0 +1,33 @@
+"""The testbed's clock: real time, plus all that has been skipped. Every shell under test shares it."""
+
+import mmap
+import time
+
+
+class Clock:
+    def __init__(self) -> None:
+        self._skipped = memoryview(bytearray(8)).cast("d")
+
+    def share(self, private: str, writable: bool) -> None:
+        """Keep the skipped time in a file, which the testbed writes and the shells read."""
+        with open(f"{private}/clock", "w+b" if writable else "rb", buffering=0) as file:
+            if writable:
+                file.write(self._skipped)
+            shared = mmap.mmap(file.fileno(), 8, access=mmap.ACCESS_WRITE if writable else mmap.ACCESS_READ)
+        self._skipped = memoryview(shared).cast("d")
+
+    def unshare(self) -> None:
+        self._skipped = memoryview(bytearray(self._skipped)).cast("d")
+
+    @property
+    def skipped(self) -> float:
+        return self._skipped[0]
+
+    def now(self) -> float:
+        return time.monotonic() + self._skipped[0]
+
+    def wall_time(self) -> float:
+        return time.time() + self._skipped[0]
+
+    def skip_to(self, moment: float) -> None:
+        self._skipped[0] += max(moment - self.now(), 0)

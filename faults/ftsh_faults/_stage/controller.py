@@ -1,0 +1,123 @@
+"""The thread that serves the channel and moves the clock."""
+
+import contextlib
+import signal
+import threading
+import time
+from collections.abc import Callable
+
+from ftsh._process.host import Host
+from ftsh_faults._stage.clock import Clock
+from ftsh_faults._stage.director import Director
+from ftsh_faults._stage.quiet import Quiet, Scene
+
+# A program that is neither a shell nor a shim does not say when it starts to wait, so it is asked again.
+_FIRST_RECHECK, _LAST_RECHECK = 0.001, 0.05
+_LONGEST_WAIT = 1.0
+_TIME_TO_DIE = 2.0
+NOT_STARTED = 0
+
+
+class Controller:
+    def __init__(self, director: Director, clock: Clock, host: Host, lock: threading.RLock, private: str) -> None:
+        self.director = director
+        self.anchor: int | None = None  # time stands to be skipped only while this process lives
+        self.on_deadlock: Callable[[], None] | None = None
+        self._clock = clock
+        self._host = host
+        self._lock = lock
+        self._private = private
+        self._quiet = Quiet(host)
+        self._recheck = _FIRST_RECHECK
+        self._syncing: list[threading.Event] = []
+        self._closing = False
+        self._failure: BaseException | None = None
+        self._thread = threading.Thread(target=self._run, name="ftsh-faults", daemon=True)
+        self._thread.start()
+
+    @property
+    def thread_id(self) -> int:
+        return self._thread.native_id or 0
+
+    def sync(self) -> None:
+        """Return once all that was sent before now has been dealt with."""
+        done = threading.Event()
+        with self._lock:
+            if self._failure:
+                raise RuntimeError("the testbed's own thread has failed") from self._failure
+            self._syncing.append(done)
+            self.director.channel.wake()
+        done.wait()
+
+    def close(self) -> None:
+        with self._lock:
+            self._closing = True
+            if not self._failure:
+                self.director.channel.wake()
+        self._thread.join()
+
+    def _run(self) -> None:
+        channel = self.director.channel
+        try:
+            timeout = _LONGEST_WAIT
+            while not self._closing:
+                ready = channel.wait(timeout)
+                with self._lock:
+                    channel.serve(ready)
+                    while self._syncing:
+                        while more := channel.wait(0):
+                            channel.serve(more)
+                        self._syncing.pop().set()
+                    self._recheck = _FIRST_RECHECK if ready else min(self._recheck * 1.5, _LAST_RECHECK)
+                    timeout = self._keep_time()
+            self._kill_actors()
+        except BaseException as error:
+            with self._lock:
+                self._failure = error
+            raise
+        finally:
+            channel.close()  # whoever still waits for an answer now exits
+            for done in self._syncing:
+                done.set()
+
+    def _keep_time(self) -> float:
+        """Wake whoever is due, jump if all are waiting, and say how long there is nothing to do."""
+        director = self.director
+        director.wake_those_due()
+        waiters = [actor for actor in director.actors.values() if actor.waiting], director.sleepers.values()
+        held = {waiter.pid: waiter.wake_at for group in waiters for waiter in group}
+        timers = [moment for moment in held.values() if moment is not None]
+        timeout = min([_LONGEST_WAIT, *(max(moment - self._clock.now(), 0) for moment in timers)])
+        shells = director.shells.values()
+        if not director.clock_is_virtual or self.anchor == NOT_STARTED or not all(shell.idle for shell in shells):
+            return timeout
+        timers += [shell.wake_at for shell in shells if shell.wake_at is not None]
+        if not timers and not (self.on_deadlock and (held or shells)):
+            return timeout
+        scene = Scene(held, {shell.pid: shell.awaited for shell in shells}, strict=not timers)
+        participants = [*held, *scene.shells, *([self.anchor] if self.anchor else [])]
+        if not (self._quiet.holds(scene, participants) and self._anchor_lives()) or director.channel.wait(0):
+            return min(timeout, self._recheck)
+        if timers:
+            self._clock.skip_to(min(timers))
+            for peer, shell in director.shells.items():
+                shell.idle = False
+                director.channel.send(peer, "")
+        elif self.on_deadlock:
+            self.on_deadlock()
+            self.on_deadlock = None
+        return 0
+
+    def _anchor_lives(self) -> bool:
+        return self.anchor is None or bool((process := self._host.describe(self.anchor)) and process.state != "Z")
+
+    def _kill_actors(self) -> None:
+        director = self.director
+        for actor in director.actors.values():
+            process = self._host.describe(actor.pid)
+            if process and any(word.startswith(self._private) for word in self._host.command_line(actor.pid)[:3]):
+                with contextlib.suppress(ProcessLookupError, PermissionError):
+                    self._host.send(process, signal.SIGKILL)
+        deadline = time.monotonic() + _TIME_TO_DIE
+        while director.actors and (left := deadline - time.monotonic()) > 0:
+            director.channel.serve(director.channel.wait(left))

@@ -1,0 +1,193 @@
+"""Answering shims, shells and FUSE mounts: what each call does, and who is waiting for what."""
+
+import json
+import os
+import signal
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Any
+
+from ftsh._process.host import Host
+from ftsh_faults import steps
+from ftsh_faults._model.call import Call
+from ftsh_faults._model.plan import BROKEN, Plan
+from ftsh_faults._stage import bashcode, casting
+from ftsh_faults._stage.actor import Actor, RunReal
+from ftsh_faults._stage.channel import Channel, Peer
+from ftsh_faults._stage.clock import Clock
+from ftsh_faults._stage.shims import Shims
+
+
+@dataclass
+class ShellState:
+    pid: int
+    idle: bool = False
+    wake_at: float | None = None
+    awaited: frozenset[int] = field(default_factory=frozenset)
+
+
+@dataclass
+class Sleeper:
+    """A process that a FUSE mount holds up."""
+
+    pid: int
+    wake_at: float | None
+
+
+class Director:
+    def __init__(self, private: str, plan: Plan, shims: Shims, clock: Clock, host: Host) -> None:
+        self.plan = plan
+        self.virtual: bool | None = None  # None: only while an ftsh shell runs under a fault
+        self.observing = False
+        self.met_a_shell = False
+        self.actors: dict[Peer, Actor] = {}
+        self.shells: dict[Peer, ShellState] = {}
+        self.sleepers: dict[Peer, Sleeper] = {}
+        self.began = clock.now()
+        self.channel = Channel(private, self._on_message, self._on_gone)
+        self._private = private
+        self._shims = shims
+        self._clock = clock
+        self._host = host
+        self._handed_over: dict[str, tuple[Call, list[steps.Step]]] = {}
+        self._ids = count(1)
+
+    @property
+    def clock_is_virtual(self) -> bool:
+        return bool(self.shells and self.plan.armed) if self.virtual is None else self.virtual
+
+    def elapsed(self) -> float:
+        return self._clock.now() - self.began
+
+    def wake_those_due(self) -> None:
+        now = self._clock.now()
+        for peer, actor in self.actors.items():
+            if actor.wake_at is not None and actor.wake_at <= now:
+                self._advance(peer, actor)
+        for peer, sleeper in list(self.sleepers.items()):
+            if sleeper.wake_at is not None and sleeper.wake_at <= now:
+                del self.sleepers[peer]
+                self.channel.send(peer, "true")
+
+    def _on_gone(self, peer: Peer) -> None:
+        self.actors.pop(peer, None)
+        self.shells.pop(peer, None)
+        self.sleepers.pop(peer, None)
+
+    def _on_message(self, peer: Peer, message: list[bytes]) -> None:
+        request, *fields = map(os.fsdecode, message)
+        if request == "call":
+            self._on_call(peer, *fields)
+        elif request == "status":
+            self.actors[peer].call._status = int(fields[0])
+        elif request == "signal":
+            if not self.actors[peer].loses_signal():
+                self.actors[peer].waiting = False
+                self.channel.send(peer, bashcode.die(int(fields[0])))
+        else:
+            if shell := self.shells.get(peer):
+                shell.idle = False
+            if (answer := getattr(self, f"_on_{request}")(peer, **json.loads(fields[0]))) is not None:
+                self.channel.send(peer, json.dumps(answer))
+
+    def _on_call(self, peer: Peer, pid: str, call_id: str, place: str, cwd: str, path: str, *argv: str) -> None:
+        if call_id in self._handed_over:
+            call, script = self._handed_over.pop(call_id)
+        else:
+            call = Call(argv[0], list(argv), cwd, self.elapsed())
+            line, _, rest = place.partition(" ")
+            if line.isdigit():
+                call._line, (call._site, _, call._script) = int(line), rest.partition(":")
+            script = self._script_for(call, self._shims.behind(path))
+        call._pid = call._pid or int(pid)
+
+        def environment() -> list[bytes]:
+            return self._host.initial_environment(int(pid))
+
+        actor = self.actors[peer] = Actor(
+            int(pid), call, script, environment, f"{self._private}/environment{next(self._ids)}", self._cast_orphan
+        )
+        self._advance(peer, actor)
+
+    def _advance(self, peer: Peer, actor: Actor) -> None:
+        try:
+            code = actor.advance(self._clock.now())
+        except (TypeError, ValueError) as error:
+            fault = next(firing.armed.fault for firing in self.plan.firings if firing.call is actor.call)
+            self.plan.problems.append((fault, f"its kind gave a step that cannot be taken: {error}"))
+            code = f"exit {BROKEN}"
+        self.channel.send(peer, code)
+
+    def _script_for(self, call: Call, path: str) -> list[steps.Step]:
+        def real() -> RunReal | None:
+            program = self._shims.real(call.argv[0], path, call.cwd)
+            return RunReal(program, self.observing) if program else None
+
+        stub = self.plan.stubs.get(call.command)
+        return casting.with_normal_work(self.plan.decide(call), call, stub, self.clock_is_virtual, real)
+
+    def _hand_over(self, call: Call, script: list[steps.Step]) -> tuple[str, str]:
+        call_id = str(next(self._ids))
+        self._handed_over[call_id] = call, script
+        return self._shims.actor(call.command), call_id
+
+    def _cast_orphan(self, call: Call) -> tuple[str, str]:
+        return self._hand_over(call, [steps.Hang()])
+
+    def _call_from(self, peer: Peer, argv: list[str], cwd: str, place: tuple[str, int, str] | None) -> Call:
+        call = Call(os.path.basename(argv[0]), argv, cwd, self.elapsed())
+        if place:
+            call._script, call._line, branch = place
+            call._shell = self.shells[peer].pid, branch
+        return call
+
+    def _on_join(self, peer: Peer, pid: int) -> bool:
+        self.shells[peer] = ShellState(pid)
+        self.met_a_shell = True
+        if self.clock_is_virtual:
+            self._shims.add("sleep")
+        return True
+
+    def _on_idle(self, peer: Peer, wake_at: float | None, awaited: list[int]) -> None:
+        self.shells[peer] = ShellState(self.shells[peer].pid, True, wake_at, frozenset(awaited))
+
+    def _on_start(self, peer: Peer, path: str, **details: Any) -> dict[str, Any]:
+        call, path = self._call_from(peer, **details), self._shims.without(path)
+        script = self._script_for(call, path)
+        match script:
+            case [RunReal(_, False, None)] | [steps.Unrunnable()] if not call.fault:
+                call._status = None if isinstance(script[0], RunReal) else 127
+                return {"path": path}
+            case [steps.Unrunnable(code)]:
+                return {"errno": code}
+        if call.command in ("", ".", ".."):
+            return {"path": path}
+        program, call_id = self._hand_over(call, script)
+        return {"program": program, "call_id": call_id}
+
+    def _on_builtin(self, peer: Peer, **details: Any) -> casting.Effect:
+        call = self._call_from(peer, **details)
+        call._is_builtin = True
+        effect = casting.effect_on_builtin(self.plan.decide(call))
+        if effect is None:
+            why = f"{call.command} is built into ftsh, so it can only be made to fail, hang or be slow"
+            self.plan.problems.append((self.plan.firings[-1].armed.fault, why))
+        return effect or {}
+
+    def _on_access(self, peer: Peer, backend: str, reads: bool, writes: bool, **details: Any) -> casting.Effect:
+        access = self._call_from(peer, **details)
+        if not any(armed.fault.backend == backend for armed in self.plan.armed):
+            return {}
+        path = os.path.join(access.cwd, access.argv[1])
+        path = os.path.normpath(path) if backend == "fuse" else os.path.realpath(path)
+        return casting.effect_on_file(self.plan.decide_access(access, path, backend, reads, writes))
+
+    def _on_hold(self, peer: Peer, pid: int, seconds: float | None) -> None:
+        self.sleepers[peer] = Sleeper(pid, None if seconds is None else self._clock.now() + seconds)
+
+    def _on_any_loses(self, peer: Peer) -> bool:
+        return any(actor.signals_to_lose for actor in self.actors.values())
+
+    def _on_loses(self, peer: Peer, pid: int, number: int) -> bool:
+        counted = number not in (0, signal.SIGCONT)
+        return counted and any(actor.pid == pid and actor.loses_signal() for actor in self.actors.values())

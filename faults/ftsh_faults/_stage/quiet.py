@@ -1,0 +1,79 @@
+"""Knowing that everything is waiting, so that the clock may jump.
+
+Shells and shims say what they wait for, and the kernel confirms that they do. It wakes a process
+as a signal or a byte is sent, so nothing can be in flight unseen. The processes are read twice:
+if none has run in between, there was a moment at which all of them were waiting.
+"""
+
+import os
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+
+from ftsh._process.host import Activity, Host
+
+
+@dataclass(frozen=True)
+class Scene:
+    parked: Collection[int]  # processes that wait for the testbed alone
+    shells: Mapping[int, Collection[int]]  # each idle shell, with the processes that it waits for
+    strict: bool  # whether a process outside any shell must also show what it waits for
+
+
+class Quiet:
+    def __init__(self, host: Host) -> None:
+        self._host = host
+
+    def holds(self, scene: Scene, participants: Iterable[int]) -> bool:
+        self._host.refresh()
+        roots = self._roots(participants)
+        first = self._survey(scene, roots)
+        if not first:
+            return False
+        self._host.refresh()
+        return first == self._survey(scene, roots)
+
+    def _ancestry(self, pid: int, stop_at: Collection[int]) -> list[int]:
+        line = []
+        while pid > 1 and pid not in stop_at and (process := self._host.describe(pid)):
+            line.append(pid)
+            pid = process.parent
+        return line if pid not in stop_at else [*line, pid]
+
+    def _roots(self, participants: Iterable[int]) -> set[int]:
+        """The topmost process above each participant, short of the testbed and its own ancestors."""
+        outside = set(self._ancestry(os.getpid(), ()))
+        seen, roots = set(outside), set()
+        for pid in participants:
+            line = self._ancestry(pid, seen)
+            if line and line[-1] in outside:
+                roots.update(line[-2:-1])
+            elif line and line[-1] not in seen:
+                roots.add(line[-1])
+            seen.update(line)
+        return roots
+
+    def _survey(self, scene: Scene, roots: set[int]) -> dict[int, Activity] | None:
+        seen: dict[int, Activity] = {}
+        # Each process comes with the command that it is part of, or 0 if it need not show what it waits for.
+        pending = [(root, 0) for root in roots]
+        reading: set[int] = set()
+        explained: set[int] = set()
+        while pending:
+            pid, command = pending.pop()
+            activity = self._host.activity(pid)
+            if activity is None or activity.doing == "work":
+                return None
+            seen[pid] = activity
+            if pid in scene.parked or pid in scene.shells or activity.doing == "stopped":
+                explained.add(command)
+            elif command and activity.doing == "pipe":
+                reading.add(command)
+            elif command and activity.doing != "children":
+                return None
+            for child in self._host.children(pid):
+                if pid in scene.shells:
+                    pending.append((child, child if child in scene.shells[pid] else 0))
+                else:
+                    pending.append((child, command or (pid if scene.strict else 0)))
+        # A pipe may be fed from outside, unless something in the same command is known to be waiting.
+        return seen if reading <= explained else None

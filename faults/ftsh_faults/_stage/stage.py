@@ -1,0 +1,147 @@
+"""One testbed's machinery: its private folder, shims, clock and mounts. Each part starts when it is needed."""
+
+import contextlib
+import os
+import threading
+from collections.abc import Mapping
+
+from ftsh._process.host import choose_host
+from ftsh_faults._model.call import Call
+from ftsh_faults._model.fault import Fault, Stub
+from ftsh_faults._model.plan import Armed, Plan
+from ftsh_faults._stage import folders, unfired
+from ftsh_faults._stage.clock import Clock
+from ftsh_faults._stage.controller import Controller
+from ftsh_faults._stage.director import Director
+from ftsh_faults._stage.shell import SYSTEM
+from ftsh_faults._stage.shims import Shims
+
+
+class Stage:
+    def __init__(self, seed: int) -> None:
+        self.private = folders.make_private()
+        self.plan = Plan(seed)
+        self.clock = Clock()
+        self.lock = threading.RLock()
+        self._controller: Controller | None = None
+        self._mounted: set[str] = set()
+        self._mounts = contextlib.ExitStack()
+        try:
+            self.shims = Shims(self.private)
+        except BaseException:
+            folders.remove(self.private)
+            raise
+
+    def go_live(self) -> Controller:
+        """Start answering shims and shells. A plain script with nothing to shim never needs this."""
+        if not self._controller:
+            host = choose_host(os.environ.get("FTSH_PORTABLE") == "1")
+            self.clock.share(self.private, writable=True)
+            director = Director(self.private, self.plan, self.shims, self.clock, host)
+            self._controller = Controller(director, self.clock, host, self.lock, self.private)
+        return self._controller
+
+    @property
+    def controller(self) -> Controller:
+        return self.go_live()
+
+    @property
+    def director(self) -> Director:
+        return self.controller.director
+
+    @property
+    def is_live(self) -> bool:
+        return self._controller is not None
+
+    def environment(self, base: Mapping[str, str]) -> dict[str, str]:
+        """What to add to `base` for a program to meet this testbed."""
+        with self.lock:
+            added = {"PATH": self.shims.path_for(base.get("PATH", os.defpath)), "FTSH_SYSTEM": SYSTEM}
+        return added | {"FTSH_FAULTS_DIR": self.private} if self.is_live else added
+
+    def spy(self, command: str) -> None:
+        self.go_live()
+        with self.lock:
+            self.shims.add(command)
+
+    def spy_on_all(self, path: str) -> None:
+        self.go_live()
+        with self.lock:
+            self.shims.add_all(path)
+
+    def add_stub(self, stub: Stub) -> None:
+        self.spy(stub.command)
+        self.plan.stubs[stub.command] = stub
+
+    def add_fault(self, fault: Fault, cwd: str, path: str, may_hide: bool = True) -> None:
+        now = self.director.elapsed()
+        if fault.backend:
+            self._add_mount(fault, os.path.realpath(os.path.join(cwd, fault.target)), path)
+            return
+        with self.lock:
+            is_first = not any(armed.fault.target == fault.target for armed in self.plan.armed)
+            self.plan.arm(fault, now)
+            if may_hide and is_first and fault.kind.name in ("missing", "denied") and fault.selectors.match_every_call:
+                self.shims.hide(fault.target, leave_unrunnable=fault.kind.name == "denied")
+            else:
+                self.shims.add(fault.target)
+
+    def _add_mount(self, fault: Fault, folder: str, path: str) -> None:
+        if fault.backend == "default":
+            self.spy_on_all(path)
+        elif folder not in self._mounted:
+            from ftsh_faults._fuse.mount import mounted
+
+            self._mounts.enter_context(mounted(folder, self.private, self.controller.thread_id))
+            self._mounted.add(folder)
+        with self.lock:
+            self.plan.arm(fault, self.director.elapsed(), folder)
+
+    def use_virtual_clock(self, virtual: bool | None) -> None:
+        if virtual:
+            self.spy("sleep")
+        if self.is_live:
+            self.director.virtual = virtual
+
+    def start_afresh(self) -> None:
+        """Forget the faults and the calls, and keep the stubs."""
+        self.controller.sync()
+        with self.lock:
+            stubs, self.plan = self.plan.stubs, Plan(self.plan.seed)
+            self.plan.stubs = stubs
+            self.director.plan = self.plan
+
+    def calls(self, command: str | None = None) -> list[Call]:
+        if self.is_live:
+            self.controller.sync()
+        return [call for call in self.plan.calls if command in (None, call.command)]
+
+    def complaints(self, lookups_unseen: bool) -> list[tuple[Fault, str]]:
+        """Each fault that proved nothing, with the reason. `lookups_unseen` excuses any hidden `missing`."""
+        self.calls()
+        broken = dict(self.plan.problems)
+        return [(fault, f"the fault `{fault}` cannot work: {why}") for fault, why in broken.items()] + [
+            (armed.fault, unfired.explain(armed, self.plan))
+            for armed in self.plan.armed
+            if not armed.fired and not self._is_excused(armed, lookups_unseen)
+        ]
+
+    def _is_excused(self, armed: Armed, lookups_unseen: bool) -> bool:
+        fault = armed.fault
+        if fault.selectors.optional or fault.selectors.chance is not None:
+            return True
+        if fault.kind.name not in ("missing", "denied") or not fault.selectors.match_every_call:
+            return False
+        return (lookups_unseen and fault.kind.name == "missing") or self.shims.was_looked_up(fault.target) is not False
+
+    def unmount(self) -> None:
+        self._mounted.clear()
+        self._mounts.close()
+
+    def close(self) -> None:
+        with contextlib.ExitStack() as cleanup:
+            cleanup.callback(folders.remove, self.private)
+            cleanup.callback(self.clock.unshare)
+            if self._controller:
+                cleanup.callback(self._controller.close)
+            cleanup.callback(self.unmount)

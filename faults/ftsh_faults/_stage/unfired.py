@@ -1,0 +1,37 @@
+"""Explaining a fault that never fired."""
+
+import shlex
+from collections import Counter
+from difflib import get_close_matches
+
+from ftsh._events import printable
+from ftsh_faults._model.plan import Armed, Plan
+
+_MOST_SHOWN = 8
+
+
+def explain(armed: Armed, plan: Plan) -> str:
+    fault = armed.fault
+    own = [call for call in plan.calls if call.command == fault.target]
+    lines = [f"the fault `{fault}` never fired, so this test proved nothing."]
+    if armed.seen or own:
+        lines.append("Its selectors matched no call, or an earlier fault took each one that they matched.")
+    elif armed.folder:
+        lines.append(f"Nothing touched {printable(armed.folder)}.")
+        if fault.backend != "fuse":
+            lines.append("Only commands and ftsh's own file operations are hit; backend=fuse hits any system call.")
+    elif nearest := get_close_matches(fault.target, {call.command for call in plan.calls}, n=1):
+        lines.append(f"Nothing called {fault.target!r}. Did you mean {nearest[0]!r}?")
+    else:
+        lines.append(f"Nothing called {fault.target!r}.")
+    if not (armed.folder or own):
+        lines.append("Outside ftsh, a call bypasses the shims by an absolute path, a reset PATH or a shell builtin.")
+    seen = Counter(printable(shlex.join(call.argv))[:120] for call in own or plan.calls)
+    lines.append("Calls seen:" if seen else "Calls seen: none.")
+    lines += [
+        f"  {text}" + (f"  ({times} times)" if times > 1 else "") for text, times in seen.most_common(_MOST_SHOWN)
+    ]
+    if len(seen) > _MOST_SHOWN:
+        lines.append(f"  and {len(seen) - _MOST_SHOWN} more")
+    lines.append("If it need not fire, add optional=yes.")
+    return "\n".join(lines)

@@ -1,0 +1,271 @@
+"""The testbed as Python code uses it: the `faults` fixture is one of these."""
+
+import contextlib
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from signal import Signals
+from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict, Unpack
+
+import ftsh
+from ftsh._api.coshell import Argument, Coshell
+from ftsh_faults._errors import FaultError, FaultNeverFired
+from ftsh_faults._model import fault as declare
+from ftsh_faults._model.call import Call
+from ftsh_faults._model.registry import Registry
+from ftsh_faults._stage.result import Result, draw_tree
+from ftsh_faults._stage.runner import Run, current_environment, execute, start_coshell, without_ftsh_settings
+from ftsh_faults._stage.stage import Stage
+
+if TYPE_CHECKING:
+    from ftsh_faults._sweep.report import SweepReport
+
+__tracebackhide__ = True  # pytest then shows a wrong declaration at the line that made it
+
+DEFAULT_TIMEOUT = 60.0
+
+
+class Selectors(TypedDict, total=False):
+    times: int
+    on: int | str | Iterable[int]
+    after: int
+    args: str
+    chance: float
+    during: float
+    optional: bool
+
+
+class Testbed:
+    """While it is open, every child of this process meets its faults, through shims on PATH.
+
+    Leaving it restores the environment, ends the shims that still hang, and raises FaultNeverFired
+    for a fault that was not met. `plugins` are modules that add fault kinds.
+    """
+
+    __test__ = False
+
+    def __init__(self, seed: int = 0, plugins: Iterable[object] = ()) -> None:
+        self.seed = seed
+        self._registry = Registry(plugins)
+        self._open_stage: Stage | None = None
+        self._cleanup = contextlib.ExitStack()
+        self._spied: set[str] = set()
+        self._last_calls: list[Call] = []
+        self._own_coshell: Coshell | None = None
+        self._timeout = DEFAULT_TIMEOUT
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as cleanup:
+            stage = self._open_stage = Stage(self.seed)
+            cleanup.callback(stage.close)
+            stage.go_live()
+            for name in stage.environment(os.environ):
+                cleanup.callback(_restore, name, os.environ.get(name))
+            self._export()
+            self._cleanup = cleanup.pop_all()
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        try:
+            if kind is None:
+                self._verify()
+        finally:
+            self._close()
+
+    def stub(self, command: str, stdout: str | bytes = "", stderr: str | bytes = "", status: int = 0) -> None:
+        """What the command does when no fault fires. Without a stub, the real one runs."""
+        self._stage.add_stub(declare.stub(command, {"stdout": stdout, "stderr": stderr, "status": status}))
+
+    def spy(self, command: str) -> None:
+        """Record the command's calls, and change nothing."""
+        self._stage.spy(declare.command_name(command))
+
+    def calls(self, command: str) -> list[Call]:
+        """Its calls so far, in order. It must have a stub, a fault or a spy, or be called by ftsh."""
+        if not self._open_stage:
+            return [call for call in self._last_calls if call.command == command]
+        stage, calls = self._stage, self._stage.calls(command)
+        if not (command in stage.shims or command in self._spied or stage.director.met_a_shell):
+            raise FaultError(f"calls of {command!r} were not recorded: call spy({command!r}) before it runs")
+        return calls
+
+    def inject(self, command: str, kind: str, /, **options: Any) -> None:
+        """A fault of any kind, a plugin's too, with its options and selectors."""
+        self._add(declare.command_fault(self._registry, command, kind, options))
+
+    def missing(self, command: str, **selectors: Unpack[Selectors]) -> None:
+        self.inject(command, "missing", **selectors)
+
+    def denied(self, command: str, **selectors: Unpack[Selectors]) -> None:
+        self.inject(command, "denied", **selectors)
+
+    def fail(
+        self, command: str, status: int | None = None, stderr: str | None = None, **selectors: Unpack[Selectors]
+    ) -> None:
+        self.inject(command, "fail", status=status, stderr=stderr, **selectors)
+
+    def crash(self, command: str, signal: Signals | int | str | None = None, **selectors: Unpack[Selectors]) -> None:
+        self.inject(command, "crash", signal=signal, **selectors)
+
+    def hang(self, command: str, **selectors: Unpack[Selectors]) -> None:
+        self.inject(command, "hang", **selectors)
+
+    def ignore_term(self, command: str, **selectors: Unpack[Selectors]) -> None:
+        self.inject(command, "ignore-term", **selectors)
+
+    def lose_signals(self, command: str, count: int | Literal["all"], **selectors: Unpack[Selectors]) -> None:
+        self.inject(command, "lose-signals", count=count, **selectors)
+
+    def slow(self, command: str, seconds: float, **selectors: Unpack[Selectors]) -> None:
+        self.inject(command, "slow", seconds=seconds, **selectors)
+
+    def stop(self, command: str, **selectors: Unpack[Selectors]) -> None:
+        self.inject(command, "stop", **selectors)
+
+    def orphan(
+        self, command: str, escape: Literal["group", "session"] | None = None, **selectors: Unpack[Selectors]
+    ) -> None:
+        self.inject(command, "orphan", escape=escape, **selectors)
+
+    def partial(self, command: str, bytes: int, status: int | None = None, **selectors: Unpack[Selectors]) -> None:
+        self.inject(command, "partial", bytes=bytes, status=status, **selectors)
+
+    def garbage(self, command: str, **selectors: Unpack[Selectors]) -> None:
+        self.inject(command, "garbage", **selectors)
+
+    def nfs(
+        self,
+        path: str | os.PathLike[str],
+        kind: Literal["slow", "hang", "stale", "eio", "full"],
+        seconds: float | None = None,
+        backend: Literal["default", "fuse"] | None = None,
+        **selectors: Unpack[Selectors],
+    ) -> None:
+        """Make a folder a sick mount. Raises FuseUnavailable if it needs FUSE and cannot have it."""
+        given = {"seconds": seconds, "backend": backend, **selectors}
+        self._add(declare.mount_fault(os.fspath(path), kind, {k: v for k, v in given.items() if v is not None}))
+
+    def fake(self, provider: str, count: int = 1) -> list[str]:
+        """Seeded values from a Faker provider, or from `awkward_filename`."""
+        from ftsh_faults._model.fake import fake_values
+
+        return fake_values(provider, count, f"{self.seed}/{provider}")
+
+    def virtual_time(self) -> None:
+        """Skip `sleep` and `slow` for every program, and not only under ftsh."""
+        self._stage.use_virtual_clock(True)
+
+    def run(
+        self,
+        argv: Sequence[Argument],
+        timeout: float | None = None,
+        *,
+        cwd: str | os.PathLike[str] | None = None,
+        env: Mapping[str, str] | None = None,
+        stdin: str | bytes | None = None,
+    ) -> Result:
+        """Run a program, and kill what it leaves behind. `env` adds to the environment.
+
+        Raises ftsh.ScriptTimeout, with the process tree, after `timeout` seconds of real time.
+        """
+        return self._run(None, _command_line(argv), timeout, cwd, env, stdin)
+
+    def sweep(
+        self,
+        argv: Sequence[str | os.PathLike[str]],
+        dir: str | os.PathLike[str] | None = None,
+        *,
+        cwd: str | os.PathLike[str] = os.curdir,
+        **options: Any,
+    ) -> "SweepReport":
+        """Fail each call of a program in turn, in confined copies of a folder. This testbed's stubs apply.
+
+        `dir` and `cwd` both name that folder. The other options are named like the flags of `ftsh-faults sweep`.
+        """
+        from ftsh_faults._sweep.options import SweepOptions, read_sweep_options
+        from ftsh_faults._sweep.sweep import sweep
+
+        stage = self._stage
+        environment = without_ftsh_settings(current_environment())
+        environment["PATH"] = stage.shims.original(environment.get("PATH", os.defpath))
+        words = [os.fspath(word) for word in _command_line(argv)]
+        given = read_sweep_options(self._registry, options)
+        given.update(stubs=[*stage.plan.stubs.values()], seed=self.seed)
+        report = sweep(SweepOptions(words, self._registry, environment, os.fspath(dir or cwd), **given))
+        self._on_sweep(report)
+        return report
+
+    @property
+    def _stage(self) -> Stage:
+        if not self._open_stage:
+            raise FaultError("the testbed is not open: use it as `with Testbed() as faults:`")
+        return self._open_stage
+
+    def _add(self, fault: declare.Fault) -> None:
+        self._stage.add_fault(fault, os.getcwd(), os.environ.get("PATH", os.defpath))
+        self._spied.add(fault.target)
+        self._export()
+
+    def _export(self) -> None:
+        os.environ.update(self._stage.environment(os.environ))
+
+    def _run(
+        self,
+        script: str | os.PathLike[str] | None,
+        args: Sequence[Argument],
+        timeout: float | None,
+        cwd: str | os.PathLike[str] | None,
+        env: Mapping[str, str] | None,
+        stdin: str | bytes | None,
+        **more: Any,
+    ) -> Result:
+        timeout = self._timeout if timeout is None else timeout
+        environment = without_ftsh_settings(current_environment())
+        run = Run(
+            args,
+            os.fspath(cwd or os.curdir),
+            environment,
+            timeout or None,
+            script,
+            stdin=stdin,
+            overrides=env or {},
+            **more,
+        )
+        result = execute(self._stage, self._coshell(), run)
+        self._on_result(run, result)
+        if result._stuck is not None:
+            raise ftsh.ScriptTimeout(timeout, result, draw_tree(result._stuck))
+        return result
+
+    def _on_result(self, run: Run, result: Result) -> None:
+        """For the pytest plugin, which keeps them for its reports."""
+
+    def _on_sweep(self, report: "SweepReport") -> None:
+        """Likewise."""
+
+    def _coshell(self) -> Coshell:
+        if not self._own_coshell:
+            self._own_coshell = self._cleanup.enter_context(start_coshell())
+        return self._own_coshell
+
+    def _verify(self) -> None:
+        if complaints := self._stage.complaints(lookups_unseen=True):
+            raise FaultNeverFired("\n\n".join(text for _, text in complaints))
+
+    def _close(self) -> None:
+        if self._open_stage:
+            self._last_calls = self._open_stage.plan.calls
+        self._open_stage = self._own_coshell = None
+        self._cleanup.close()
+
+
+def _command_line(argv: Sequence[Any]) -> Sequence[Any]:
+    if isinstance(argv, str | bytes) or not argv:
+        raise FaultError(f"a command line is a list of words, such as ['bash', 'backup.sh'], not {argv!r}")
+    return argv
+
+
+def _restore(name: str, value: str | None) -> None:
+    if value is None:
+        os.environ.pop(name, None)
+    else:
+        os.environ[name] = value
