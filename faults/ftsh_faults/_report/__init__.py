@@ -1,0 +1,1 @@
+"""Views of events for people: the HTML timeline."""

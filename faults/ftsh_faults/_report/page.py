@@ -1,0 +1,182 @@
+"""One self-contained HTML page, with no scripts: timelines of runs, and tables of sweeps."""
+
+import html
+import math
+import shlex
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+from ftsh._events import Event, Kind, printable
+from ftsh._syntax.errors import ScriptError
+from ftsh._syntax.source import read_source
+from ftsh_faults._report.spans import Lane, Span, duration, lanes_of
+from ftsh_faults._sweep.report import FINDINGS, SweepReport, SweepRun
+
+_MOST_EVENTS = 20_000
+_LEAST_WIDTH = 760
+_TICK_SPACING = 110
+_CHARACTER_WIDTH = 7
+_LEGEND = {
+    "ok": "command", "failed": "failed", "cancelled": "cancelled", "unfinished": "never ended",
+    "attempt": "attempt", "wait": "wait", "fault": "fault", "signal": "signal or limit",
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Timeline:
+    title: str
+    outcome: str
+    events: Sequence[Event]
+    sources: Mapping[str, str]  # by the script's name in the events
+
+
+def read_sources(events: Iterable[Event]) -> dict[str, str]:
+    """The text of each script that the events name, where its file can still be read."""
+    sources = {}
+    for script, path in {(e.script, e.text) for e in events if e.kind == Kind.SCRIPT_STARTED and e.text}:
+        try:
+            if Path(path).is_file():
+                sources[script] = read_source(path)
+        except (OSError, ValueError, ScriptError):
+            continue
+    return sources
+
+
+def render(title: str, timelines: Sequence[Timeline], sweeps: Sequence[tuple[str, SweepReport]]) -> str:
+    style = Path(__file__).with_name("page.css").read_text()
+    legend = "".join(f'<span class="key {name}">{label}</span>' for name, label in _LEGEND.items())
+    parts = [
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+        "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">",
+        f"<title>{_text(title)}</title><style>{style}</style></head><body><h1>{_text(title)}</h1>",
+        f'<p class="legend">{legend} Long stretches are shortened. Point at a bar for details.</p>'
+        if timelines
+        else "",
+        *(part for timeline in timelines for part in _timeline(timeline)),
+        *(part for name, report in sweeps for part in _sweep(name, report)),
+        "" if timelines or sweeps else "<p>Nothing ran.</p>",
+        "</body></html>\n",
+    ]
+    return "\n".join(parts)
+
+
+def _text(text: object) -> str:
+    return html.escape(printable(str(text)))
+
+
+def _tooltip(lines: Iterable[str]) -> str:
+    return "&#10;".join(map(_text, lines))
+
+
+class _Scale:
+    """Each stretch between two events is as wide as the logarithm of its length."""
+
+    def __init__(self, lanes: list[Lane]) -> None:
+        self.times = sorted({time for lane in lanes for span in lane.spans for time in (span.start, span.end)})
+        widths = [2 + 3.2 * math.log1p((later - earlier) * 200) for earlier, later in pairwise(self.times)]
+        stretch = max(_LEAST_WIDTH / (sum(widths) or 1), 1)
+        self.at = {self.times[0]: 0.0}
+        for (earlier, later), width in zip(pairwise(self.times), widths, strict=True):
+            self.at[later] = self.at[earlier] + width * stretch
+        self.width = max(self.at[self.times[-1]], _LEAST_WIDTH) + _TICK_SPACING
+
+    def ticks(self) -> Iterator[str]:
+        free_from, last = 0.0, ""
+        for time in self.times:
+            if self.at[time] >= free_from and (label := duration(time - self.times[0])) != last:
+                free_from, last = self.at[time] + _TICK_SPACING, label
+                yield f'<span class="tick" style="left:{self.at[time]:.0f}px">{label}</span>'
+
+
+def _timeline(timeline: Timeline) -> Iterator[str]:
+    events = sorted(timeline.events, key=lambda event: event.time)
+    took = duration(events[-1].time - events[0].time) if events else "no events"
+    outcome = _text(timeline.outcome)
+    badge = f'<span class="outcome {outcome}">{outcome}</span>'
+    yield f"<section><h2>{_text(timeline.title)} {badge} <small>{took}</small></h2>"
+    if (surplus := len(events) - _MOST_EVENTS) > 0:
+        yield f"<p>{surplus:,} events from the middle of the run are not drawn.</p>"
+        del events[_MOST_EVENTS // 2 : -_MOST_EVENTS // 2]
+    if lanes := lanes_of(events):
+        scale = _Scale(lanes)
+        yield f'<div class="chart" style="--track:{scale.width:.0f}px">'
+        yield f'<div class="row axis"><div class="source"></div><div class="track">{"".join(scale.ticks())}</div></div>'
+        for lane in lanes:
+            yield from _lane(lane, scale, timeline.sources.get(lane.script, "").split("\n"))
+        yield "</div>"
+    else:
+        yield "<p>No command, attempt or wait was logged. A log at level 40 shows them all.</p>"
+    yield "</section>"
+
+
+def _lane(lane: Lane, scale: _Scale, source: list[str]) -> Iterator[str]:
+    name = f"{Path(lane.script).name} [{lane.pid}]" if lane.pid else "calls by other programs"
+    if lane.branch:
+        name = f"branch {lane.branch} of {Path(lane.script).name}: {lane.item}"
+    yield f'<div class="row lane"><div class="source">{_text(name)}</div><div class="track"></div></div>'
+    rows: dict[int, list[Span]] = {}
+    for span in lane.spans:
+        rows.setdefault(span.line, []).append(span)
+    for line, spans in sorted(rows.items()):
+        code = _text(source[line - 1].expandtabs(4)) if 0 < line <= len(source) else ""
+        marks = [span for span in spans if span.is_mark]
+        drawn = "".join([*(_bar(span, scale) for span in spans if not span.is_mark), *_marks(marks, scale)])
+        yield (
+            f'<div class="row{" marked" if marks else ""}">'
+            f'<div class="source" title="{code}"><b>{line or ""}</b>{code}</div>'
+            f'<div class="track">{drawn}</div></div>'
+        )
+
+
+def _bar(span: Span, scale: _Scale) -> str:
+    left, width = scale.at[span.start], max(scale.at[span.end] - scale.at[span.start] - 1, 3)
+    details = _tooltip([*span.details, f"took {duration(span.end - span.start)}"])
+    label = (
+        span.label
+        if width > len(span.label) * _CHARACTER_WIDTH
+        else span.label.removeprefix("attempt ").removeprefix("wait ")
+    )
+    return (
+        f'<span class="bar {span.style}" style="left:{left:.0f}px;width:{width:.0f}px" title="{details}">'
+        f"{_text(label) if width > 2 * _CHARACTER_WIDTH else ''}</span>"
+    )
+
+
+def _marks(marks: list[Span], scale: _Scale) -> Iterator[str]:
+    """A label gets the room up to the next mark."""
+    for mark, following in zip(marks, [*marks[1:], None], strict=False):
+        room = scale.at[following.start] - scale.at[mark.start] if following else scale.width
+        yield (
+            f'<span class="mark {mark.style}" style="left:{scale.at[mark.start]:.0f}px;'
+            f'max-width:{max(room - 2, 4):.0f}px" '
+            f'title="{_tooltip(mark.details)}">{_text(mark.label)}</span>'
+        )
+
+
+def _sweep(title: str, report: SweepReport) -> Iterator[str]:
+    kinds = list(dict.fromkeys(run.kind for run in report.runs))
+    calls: dict[tuple[str, int], dict[str, SweepRun]] = {}
+    for run in report.runs:
+        calls.setdefault((run.command, run.call), {})[run.kind] = run
+    yield f"<section><h2>{_text(title)} <small>{_text(report.summary())}</small></h2><table>"
+    yield f"<tr><th>call</th><th>line</th>{''.join(f'<th>{_text(kind)}</th>' for kind in kinds)}</tr>"
+    for runs in calls.values():
+        first = next(iter(runs.values()))
+        cells = "".join(_verdict(runs[kind]) if kind in runs else "<td></td>" for kind in kinds)
+        call = f"<code>{_text(shlex.join(first.argv))}</code>"
+        yield f"<tr><td>{call}</td><td>{_text(first.location or '')}</td>{cells}</tr>"
+    yield "</table>"
+    yield from (f"<p>Left out: {_text(note)}</p>" for note in report.left_out)
+    yield "</section>"
+
+
+def _verdict(run: SweepRun) -> str:
+    if run.verdict not in FINDINGS:
+        return f'<td class="fine">{_text(run.verdict)}</td>'
+    effects = "".join(f"<li>{_text(difference)}</li>" for difference in run.differences)
+    return (
+        f'<td class="{"fine" if run.accepted else "finding"}"><b>{_text(run.verdict)}</b>{" (accepted)" * run.accepted}'
+        f"<ul>{effects}</ul><details><summary>replay</summary><code>{_text(run.replay)}</code></details></td>"
+    )

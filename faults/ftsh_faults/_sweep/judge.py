@@ -1,0 +1,105 @@
+"""The verdict on a faulted run, given what clean runs do."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ftsh._events import printable
+from ftsh._syntax.source import to_text
+from ftsh_faults._stage.result import describe_process, draw_tree
+from ftsh_faults._sweep.noise import Noise
+from ftsh_faults._sweep.trial import Trial
+from ftsh_faults._sweep.workspace import Entry
+
+_MOST_LINES_SHOWN = 3
+_MOST_DIFFERENCES = 20
+
+
+class Verdict(NamedTuple):
+    name: str
+    differences: list[str]
+
+
+def judge(trial: Trial, cleans: Sequence[Trial], has_check: bool) -> Verdict:
+    if trial.hung:
+        return Verdict("hung", ["it never ended:", *draw_tree(trial.result._stuck or [])])
+    if trial.failed_check is not None:
+        said = printable(trial.failed_check[-200:])
+        return Verdict("damaged", [f"the check failed{': ' if said else ''}{said}", *_differences(trial, cleans)])
+    if len(trial.leaks) > max(len(clean.leaks) for clean in cleans):
+        return Verdict("leaked", [f"it left process {describe_process(leak)}" for leak in trial.leaks])
+    if trial.result.status:
+        return Verdict("stopped", [])
+    differences = [] if has_check else _differences(trial, cleans)
+    return Verdict("silent" if differences else "recovered", differences)
+
+
+def _was_retried(trial: Trial, cleans: Sequence[Trial]) -> bool:
+    hit = [call.command for call in trial.calls if call.fault]
+    counts = [Counter(call.command for call in run.calls) for run in (trial, *cleans)]
+    return bool(hit) and counts[0][hit[0]] > max(count[hit[0]] for count in counts[1:])
+
+
+def _differences(trial: Trial, cleans: Sequence[Trial]) -> list[str]:
+    retried = _was_retried(trial, cleans)  # then it may well say so, in its output or in a log
+    names = Noise([list(clean.files) for clean in cleans])
+    missing, extra = names.compare(list(trial.files))
+    found = [f"{printable(name)} is missing" for name in missing] + [f"{printable(name)} is extra" for name in extra]
+    versions = [_by_shape(clean.files, names) for clean in cleans]
+    for key, (name, entry) in _by_shape(trial.files, names).items():
+        if all(key in version for version in versions) and (
+            change := _file_change(entry, [version[key][1] for version in versions], retried)
+        ):
+            found.append(f"{printable(name)} changed: {change}")
+    if change := _text_change(trial.stdout, [clean.stdout for clean in cleans], retried):
+        found.append(f"the output changed: {change}")
+    if len(found) > _MOST_DIFFERENCES:
+        found[_MOST_DIFFERENCES:] = [f"and {len(found) - _MOST_DIFFERENCES} more"]
+    return found
+
+
+def _by_shape(files: dict[str, Entry], names: Noise) -> dict[str, tuple[str, Entry]]:
+    """Files whose names vary can be told apart only if no two have the same shape."""
+    shapes = Counter(map(names.shape, files))
+    return {shape: (name, entry) for name, entry in files.items() if shapes[shape := names.shape(name)] == 1}
+
+
+def _file_change(entry: Entry, cleans: list[Entry], retried: bool) -> str | None:
+    if any(entry[:3] == clean[:3] for clean in cleans):
+        return None
+    first = cleans[0]
+    if entry.kind != first.kind:
+        return f"it is a {entry.kind}, not a {first.kind}"
+    if all(entry.mode != clean.mode for clean in cleans):
+        return f"its mode is {entry.mode:o}, not {first.mode:o}"
+    if not any(b"\0" in version.content for version in (entry, *cleans)) and entry.size:
+        return _text_change(to_text(entry.content), [to_text(clean.content) for clean in cleans], retried)
+    if not entry.size and all(clean.size for clean in cleans):
+        return f"it is empty, not {first.size} bytes"
+    if any(clean.content != first.content for clean in cleans):  # so only its size can be compared
+        sizes = [clean.size for clean in cleans]
+        margin = max(sizes) - min(sizes) + max(sizes) // 20 + 8
+        if min(sizes) - margin <= entry.size <= max(sizes) + margin:
+            return None
+    return f"it has {entry.size} bytes, not {first.size}" if entry.size != first.size else "it holds other bytes"
+
+
+def _text_change(text: str, cleans: list[str], retried: bool) -> str | None:
+    if text in cleans:
+        return None
+    noise, lines = Noise([clean.splitlines(keepends=True) for clean in cleans]), text.splitlines(keepends=True)
+    missing, extra = noise.compare(lines)
+    if retried and not missing and _adds_only_notices(extra, cleans[0]):
+        return None
+    parts = [f"{verb} {_quoted(some)}" for verb, some in (("it lacks", missing), ("it gains", extra)) if some]
+    return "; ".join(parts) or ("its lines are in another order" if noise.is_reordered(lines) else None)
+
+
+def _adds_only_notices(extra: list[str], clean: str) -> bool:
+    """A retry that writes the same data twice has not recovered."""
+    return bool(extra) and not set(extra) & set(clean.splitlines(keepends=True))
+
+
+def _quoted(lines: list[str]) -> str:
+    shown = ", ".join(f"'{printable(line.rstrip(chr(10))[:80])}'" for line in lines[:_MOST_LINES_SHOWN])
+    return shown + (f" and {len(lines) - _MOST_LINES_SHOWN} more lines" if len(lines) > _MOST_LINES_SHOWN else "")

@@ -1,0 +1,143 @@
+"""What a sweep is asked to do."""
+
+import os
+import shlex
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from typing import Any
+
+from ftsh_faults._errors import FaultError
+from ftsh_faults._model import values
+from ftsh_faults._model.fault import Fault, Stub, command_fault
+from ftsh_faults._model.registry import SELECTORS, Option, Registry, read_options
+from ftsh_faults._model.words import key_values, split_words
+
+MAX_RUNS = 1000
+MAX_MEGABYTES = 100
+LOOP_SAMPLE = 5
+
+_DEFAULT_OPTIONS: dict[str, dict[str, str]] = {
+    "partial": {"bytes": "1"},
+    "slow": {"seconds": "60"},
+    "lose-signals": {"count": "1"},
+}
+
+
+@dataclass(frozen=True)
+class SweptKind:
+    name: str
+    options: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Acceptance:
+    """A known finding: `CMD [KIND] [args=GLOB]`."""
+
+    text: str
+    command: str
+    kind: str | None
+    args: str
+
+    def covers(self, argv: Sequence[str], kind: str) -> bool:
+        return argv[0] == self.command and self.kind in (None, kind) and fnmatchcase(" ".join(argv[1:]), self.args)
+
+
+@dataclass(frozen=True)
+class SweepOptions:
+    argv: Sequence[str]
+    registry: Registry
+    environment: Mapping[str, str]
+    directory: str = os.curdir
+    kinds: Sequence[SweptKind] = (SweptKind("fail", {}),)
+    only: Sequence[str] = ()
+    skip: Sequence[str] = ()
+    stubs: Sequence[Stub] = ()
+    check: str | None = None
+    accept: Sequence[Acceptance] = ()
+    jobs: int = 1
+    timeout: float | None = None
+    max_runs: int = MAX_RUNS
+    max_size: int = MAX_MEGABYTES
+    loop_sample: int = LOOP_SAMPLE
+    allow_write: Sequence[str] = ()
+    allow_network: bool = False
+    unconfined: bool = False
+    seed: int = 0
+    replay: Fault | None = None
+    plugins: Sequence[str] = ()
+    ftsh_options: Sequence[str] = ()
+    stdin: str | None = None
+    replay_prefix: Sequence[str] = field(default=())  # in place of the command line, for a sweep that has none
+
+    def replay_command(self, fault: Fault) -> str:
+        """A command line that repeats one run, from any folder."""
+        chosen = shlex.join(fault.words)
+        if self.replay_prefix:
+            return shlex.join([*self.replay_prefix, f"--ftsh-replay={chosen}"])
+        words = ["ftsh-faults", "sweep", "--dir", os.path.abspath(self.directory)]
+        for stub in self.stubs:
+            given = {"stdout": stub.stdout, "stderr": stub.stderr, "status": stub.status}
+            words += ["--stub", shlex.join([stub.command, *(f"{k}={v}" for k, v in given.items() if v)])]
+        valued = [("--check", self.check), ("--timeout", self.timeout), ("--seed", self.seed)]
+        valued += [("--max-size", self.max_size != MAX_MEGABYTES and self.max_size)]
+        valued += [("--allow-write", os.path.abspath(path)) for path in self.allow_write]
+        valued += [("--plugin", plugin) for plugin in self.plugins]
+        words += [f"{flag}={value}" for flag, value in valued if value]
+        words += ["--allow-network"] * self.allow_network + ["--unconfined"] * self.unconfined
+        return shlex.join([*words, "--replay", chosen, "--", *self.argv])
+
+
+def listed(given: str | Iterable[object]) -> list[str]:
+    """Names from `a,b`, or from a list of such."""
+    parts = [given] if isinstance(given, str) else given
+    return [name for part in parts for name in str(part).split(",") if name]
+
+
+def read_kinds(registry: Registry, given: str | Iterable[object]) -> list[SweptKind]:
+    """Each is `KIND` or `KIND:option=value:...`."""
+    kinds = []
+    for spelling in dict.fromkeys(listed(given)):
+        name, *words = spelling.split(":")
+        name = registry.find(name).name
+        options = _DEFAULT_OPTIONS.get(name, {}) | key_values(words)
+        if selectors := sorted(options.keys() & SELECTORS.keys()):
+            raise FaultError(f"a sweep picks the calls itself, so {selectors[0]}= has no place in its kinds")
+        command_fault(registry, "any", name, options)
+        kinds.append(SweptKind(name, options))
+    if not kinds:
+        raise FaultError("a sweep needs at least one kind")
+    return kinds
+
+
+def read_acceptance(registry: Registry, words: Sequence[str]) -> Acceptance:
+    names = [word for word in words if "=" not in word]
+    if len(names) not in (1, 2):
+        raise FaultError("an accepted finding is CMD [KIND] [args=GLOB]")
+    given = key_values(word for word in words if "=" in word)
+    glob = read_options("an accepted finding", {"args": Option(values.text, "*")}, given)["args"]
+    return Acceptance(shlex.join(words), names[0], registry.find(names[1]).name if names[1:] else None, glob)
+
+
+def read_sweep_options(registry: Registry, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Fields of SweepOptions, from a directive or from keyword arguments that are named like the flags."""
+
+    def each(given: Any) -> list[Any]:
+        return [given] if isinstance(given, str | os.PathLike) else list(given)
+
+    known = {
+        "kinds": Option(lambda kinds: read_kinds(registry, kinds), SweepOptions.kinds),
+        "only": Option(listed, ()),
+        "skip": Option(listed, ()),
+        "check": Option(values.text, None),
+        "accept": Option(lambda lines: [read_acceptance(registry, split_words(line)) for line in each(lines)], ()),
+        "jobs": Option(values.whole(1), 1),
+        "timeout": Option(values.seconds, None),
+        "max_runs": Option(values.whole(1), MAX_RUNS),
+        "max_size": Option(values.whole(1), MAX_MEGABYTES),
+        "loop_sample": Option(values.whole(0), LOOP_SAMPLE),
+        "allow_write": Option(lambda paths: [os.fspath(path) for path in each(paths)], ()),
+        "allow_network": Option(values.switch, False),
+        "unconfined": Option(values.switch, False),
+    }
+    return read_options("sweep", known, given)

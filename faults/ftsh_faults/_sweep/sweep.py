@@ -1,0 +1,200 @@
+"""Running a sweep: clean runs first, then one run for each call and kind."""
+
+import os
+import queue
+import shlex
+import time
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed
+from contextlib import ExitStack
+
+from ftsh._events import printable
+from ftsh_faults._errors import SweepError
+from ftsh_faults._model.fault import Fault, command_fault
+from ftsh_faults._stage import confine
+from ftsh_faults._stage.result import draw_tree
+from ftsh_faults._sweep.judge import Verdict, judge
+from ftsh_faults._sweep.options import SweepOptions, SweptKind
+from ftsh_faults._sweep.report import FINDINGS, SweepReport, SweepRun
+from ftsh_faults._sweep.targets import Target, choose, describe, error_status, find_targets
+from ftsh_faults._sweep.trial import Bench, Trial
+from ftsh_faults._sweep.workspace import Original
+
+_CLEAN_TIMEOUT = 600.0
+_SPARE_TIME, _SLOWDOWN = 10.0, 10
+_SHORT_DELAY = 0.5
+
+Progress = Callable[[SweepReport, int], None]
+
+
+def sweep(options: SweepOptions, report: SweepReport | None = None, progress: Progress | None = None) -> SweepReport:
+    """`report` is filled as the runs end, so that it holds what was found if the sweep is interrupted."""
+    report = SweepReport(list(options.argv)) if report is None else report
+    _check_feasible(options)
+    original = Original(options.directory, options.max_size)
+    with ExitStack() as cleanup:
+        _Sweep(options, original, cleanup).run(report, progress or (lambda report, total: None))
+    return report
+
+
+def _check_feasible(options: SweepOptions) -> None:
+    if not options.unconfined and (reason := confine.why_impossible(options.allow_network)):
+        raise SweepError(
+            f"this machine cannot confine the runs: {reason}. --unconfined runs them with all your rights."
+        )
+    if not os.path.isdir(options.directory):
+        raise SweepError(f"{options.directory} is not a folder")
+    for path in options.allow_write:
+        if not os.path.exists(path):
+            raise SweepError(f"--allow-write {path}: there is no such file or folder")
+
+
+class _Sweep:
+    def __init__(self, options: SweepOptions, original: Original, cleanup: ExitStack) -> None:
+        self._options = options
+        self._original = original
+        self._cleanup = cleanup
+        self._benches: list[Bench] = []
+        self._free: queue.SimpleQueue[Bench] = queue.SimpleQueue()
+        self._cleans: list[Trial] = []
+        self._timeout = options.timeout or _CLEAN_TIMEOUT
+
+    def run(self, report: SweepReport, progress: Progress) -> None:
+        options, bench = self._options, self._new_bench()
+        began = time.monotonic()
+        self._cleans = [self._clean_run(bench), self._clean_run(bench)]
+        self._timeout = options.timeout or _SPARE_TIME + _SLOWDOWN * (time.monotonic() - began) / 2
+        if options.replay:
+            report.runs.append(self._replay(bench, options.replay))
+            return
+        targets, report.left_out = choose(find_targets(self._observe(bench), self._cleans, options), options)
+        cases = [(target, kind) for target in targets for kind in options.kinds]
+        if len(cases) > options.max_runs:
+            raise SweepError(
+                f"the sweep needs {len(cases)} runs, and the cap is {options.max_runs}. "
+                "Narrow it with --only or --skip, or raise --max-runs."
+            )
+        if not self._cleans[0].calls:
+            report.left_out.append("the program made no call through PATH, so there was nothing to fail")
+        for _ in range(min(options.jobs, len(cases)) - 1):
+            self._new_bench()
+        self._run_cases(cases, report, progress)
+
+    def _new_bench(self) -> Bench:
+        self._benches.append(bench := Bench(self._options, self._original))
+        self._cleanup.callback(bench.close)
+        self._free.put(bench)
+        return bench
+
+    def _run_cases(self, cases: list[tuple[Target, SweptKind]], report: SweepReport, progress: Progress) -> None:
+        done: dict[int, SweepRun] = {}
+        with ThreadPoolExecutor(len(self._benches)) as pool:
+            try:
+                futures: dict[Future[SweepRun | None], int] = {
+                    pool.submit(self._run_case, *case): index for index, case in enumerate(cases)
+                }
+                progress(report, len(cases))
+                for future in as_completed(futures):
+                    if run := future.result():
+                        done[futures[future]] = run
+                        report.runs = [done[index] for index in sorted(done)]
+                    else:
+                        target = cases[futures[future]][0]
+                        report.left_out.append(printable(f"{describe(target)}: it is not made in every run"))
+                    progress(report, len(cases))
+            except BaseException:
+                pool.shutdown(wait=False, cancel_futures=True)
+                for bench in self._benches:
+                    bench.interrupt()
+                raise
+
+    def _clean_run(self, bench: Bench) -> Trial:
+        trial = bench.run(None, self._timeout)
+        if trial.hung:
+            problem = "\n  ".join(["never ended:", *draw_tree(trial.result._stuck or [])])
+        elif trial.result.status:
+            problem = f"failed with status {trial.result.status}{self._complaint(trial)}"
+        elif trial.failed_check is not None:
+            problem = f"does not pass the check: {printable(trial.failed_check)}"
+        else:
+            return trial
+        raise SweepError(f"the clean run of {printable(shlex.join(self._options.argv))}, with no fault, {problem}")
+
+    def _complaint(self, trial: Trial) -> str:
+        result = trial.result
+        lines = result.stderr.splitlines()[-10:] + [event.message for event in result.events if event.level == 10][-3:]
+        text = "".join(f"\n  {printable(line)}" for line in lines)
+        if not self._options.unconfined and ("Permission denied" in text or "Read-only file system" in text):
+            text += "\nRuns are confined to a copy of the folder: see --allow-write, --allow-network and --stub."
+        return text
+
+    def _observe(self, bench: Bench) -> Trial:
+        """A run that also learns each call's status and line. Tracing lines can disturb a bash script."""
+        trial = bench.run(None, self._timeout, observe=True, trace=True)
+        made = [Counter(call.command for call in run.calls) for run in (trial, *self._cleans)]
+        if trial.result.status or made[0] not in made[1:]:
+            trial = bench.run(None, self._timeout, observe=True)
+        return trial
+
+    def _run_case(self, target: Target, kind: SweptKind) -> SweepRun | None:
+        command, options = target.call.command, dict[str, object](kind.options)
+        if kind.name in ("fail", "partial") and (status := error_status(command)):
+            options.setdefault("status", status)
+        bench = self._free.get()
+        try:
+            for selector in target.selectors:
+                fault = command_fault(self._options.registry, command, kind.name, options | selector)
+                if (trial := bench.run(fault, self._timeout)).fired:
+                    verdict = self._confirmed(bench, fault, trial)
+                    return self._record(fault, trial, verdict, target.call.argv, target.number, target.location)
+            return None
+        finally:
+            self._free.put(bench)
+
+    def _replay(self, bench: Bench, fault: Fault) -> SweepRun:
+        trial = bench.run(fault, self._timeout)
+        own = [call for call in trial.calls if call.command == fault.target]
+        if not (hit := next((call for call in own if call.fault), None)):
+            raise SweepError(f"the fault `{fault}` never fired: the program no longer makes that call")
+        location = f"{hit._script}:{hit._line}" if hit._line else None
+        return self._record(fault, trial, self._confirmed(bench, fault, trial), hit.argv, own.index(hit) + 1, location)
+
+    def _confirmed(self, bench: Bench, fault: Fault, trial: Trial) -> Verdict:
+        """Replay a finding between two more clean runs, which show what else varies just now.
+
+        In the second, the call is held back until all else waits, which shows what depends on its timing.
+        """
+        has_check = bool(self._options.check)
+        if (verdict := judge(trial, self._cleans, has_check)).name not in FINDINGS:
+            return verdict
+        selector = {"args": fault.selectors.args, "on": fault.selectors.on, "seconds": _SHORT_DELAY}
+        delay = command_fault(self._options.registry, fault.target, "slow", selector)
+        before, replay, after = (bench.run(one, self._timeout) for one in (None, fault, delay))
+        cleans = [*self._cleans, *(run for run in (before, after) if not run.result.status)]
+        verdicts = [judge(run, cleans, has_check) for run in (replay, trial) if run.fired]
+        return next((verdict for verdict in verdicts if verdict.name not in FINDINGS), verdicts[0])
+
+    def _record(
+        self, fault: Fault, trial: Trial, verdict: Verdict, argv: list[str], number: int, location: str | None
+    ) -> SweepRun:
+        options, kind = self._options, fault.kind.name
+        accepted = verdict.name in FINDINGS and any(
+            known.covers([fault.target, *argv[1:]], kind) for known in options.accept
+        )
+        narrowed = [] if fault.selectors.args is None else [f"args={fault.selectors.args}"]
+        acceptance = shlex.join([fault.target, kind, *narrowed])
+        return SweepRun(
+            command=fault.target,
+            call=number,
+            argv=argv,
+            kind=kind,
+            verdict=verdict.name,
+            status=None if trial.hung else trial.result.status,
+            differences=verdict.differences,
+            replay=options.replay_command(fault),
+            location=location,
+            fault=" ".join(word for word in fault.words[1:] if not word.startswith(("args=", "on="))),
+            accepted=accepted,
+            accept=f"#: accept {acceptance}" if options.replay_prefix else f"--accept {shlex.quote(acceptance)}",
+        )

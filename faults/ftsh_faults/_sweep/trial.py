@@ -1,0 +1,140 @@
+"""One run of the swept program, in a fresh copy."""
+
+import os
+import shutil
+import threading
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from ftsh._api.wire import Leftover
+from ftsh_faults._model.call import Call
+from ftsh_faults._model.fault import Fault
+from ftsh_faults._stage import folders
+from ftsh_faults._stage.result import Result
+from ftsh_faults._stage.runner import Run, execute, start_coshell
+from ftsh_faults._stage.stage import Stage
+from ftsh_faults._sweep.options import SweepOptions
+from ftsh_faults._sweep.workspace import SCRATCH, Entry, Original, snapshot
+
+# bash reads this at its start, and then tells each shim where it was called from. "$_" keeps that variable.
+_LINE_TRACER = """\
+[ -z "${FTSH_FAULTS_BASH_ENV-}" ] || . "$FTSH_FAULTS_BASH_ENV"
+export FTSH_FAULTS_LINE=
+set -T
+trap 'printf -v FTSH_FAULTS_LINE "%s %s:%s%.0s" "$LINENO" "${BASH_LINENO[*]-}" "${BASH_SOURCE-}" "$_"' DEBUG
+"""
+
+
+@dataclass(frozen=True)
+class Trial:
+    result: Result
+    stdout: str
+    files: dict[str, Entry]
+    calls: list[Call]
+    fired: bool
+    failed_check: str | None  # what the check printed
+
+    @property
+    def hung(self) -> bool:
+        return self.result._stuck is not None
+
+    @property
+    def leaks(self) -> list[Leftover]:
+        return self.result.leaks
+
+
+class Bench:
+    """What one worker reuses from run to run: a stage with every command shimmed, and a warm process."""
+
+    def __init__(self, options: SweepOptions, original: Original) -> None:
+        self._options = options
+        self._original = original
+        self._closing = threading.Lock()
+        with ExitStack() as cleanup:
+            self._stage = stage = Stage(options.seed)
+            cleanup.callback(stage.close)
+            self._coshell = cleanup.enter_context(start_coshell())
+            stage.spy_on_all(options.environment.get("PATH", os.defpath))
+            for stub in options.stubs:
+                stage.add_stub(stub)
+            Path(stage.private, ".testbed").touch()
+            Path(stage.private, "tracer").write_text(_LINE_TRACER)
+            self._cleanup = cleanup.pop_all()
+        self._scratch = f"{stage.private}/scratch"
+        self._work = f"{self._scratch}/work/{os.path.basename(original.path) or 'root'}"
+
+    def interrupt(self) -> None:
+        """End the present run, and refuse any more. Any thread may call this."""
+        with self._closing:
+            self._coshell.close()
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+    def run(self, fault: Fault | None, timeout: float, observe: bool = False, trace: bool = False) -> Trial:
+        stage, options = self._stage, self._options
+        stage.start_afresh()
+        stage.director.observing = observe
+        if fault:
+            stage.add_fault(fault, self._work, "", may_hide=False)
+        folders.remove(self._scratch)
+        os.makedirs(os.path.dirname(self._work))
+        self._original.copy_to(self._work)
+        allowed = tuple(os.path.realpath(path) for path in options.allow_write)
+        confinement, own = folders.furnish(self._scratch, self._work, allowed, options.allow_network)
+        environment = {**options.environment, **own, "PWD": self._work}
+        environment.pop("OLDPWD", None)
+        environment["PATH"] = self._path(environment.get("PATH", os.defpath))
+        tracing = {"BASH_ENV": f"{stage.private}/tracer", "FTSH_FAULTS_BASH_ENV": environment.get("BASH_ENV", "")}
+        script, args, flags = self._program(environment["PATH"])
+        run = Run(
+            args, self._work, environment, timeout, script, flags, options.stdin, virtual=True,
+            confinement=None if options.unconfined else confinement, ends_on_deadlock=True,
+            overrides={**(tracing if trace else {}), **{k: v for k, v in environment.items() if k.startswith("FTSH_")}},
+        )  # fmt: skip
+        result = execute(stage, self._coshell, run)
+        calls = [call for call in stage.calls() if not call._is_builtin]
+        if calls and calls[0]._pid == result._pid and self._is_interpreter(calls[0], args):
+            del calls[0]
+        for call in calls:
+            call.argv = [self._general(word) for word in call.argv]
+            call._script = call._script.removeprefix(self._work + "/")
+        fired = bool(stage.plan.firings)
+        files = snapshot(self._work, "", stage.private) | snapshot(own["HOME"], "~/", stage.private)
+        return Trial(result, self._general(result.stdout), files, calls, fired, self._check(run))
+
+    def _general(self, text: str) -> str:
+        return text.replace(self._stage.private, SCRATCH)
+
+    def _path(self, path: str) -> str:
+        return os.pathsep.join(self._original.command_in(self._work, ["", *path.split(os.pathsep)])[1:])
+
+    def _program(self, path: str) -> tuple[Path | None, Sequence[str], Sequence[str]]:
+        """An ftsh script runs in the warm process. The program itself is not one of its own calls."""
+        program, *args = self._original.command_in(self._work, self._options.argv)
+        if program == "ftsh" and args and not args[0].startswith("-"):
+            return Path(args[0]), args[1:], self._options.ftsh_options
+        if program.endswith(".ftsh"):
+            return Path(program), args, self._options.ftsh_options
+        if "/" not in program:
+            program = shutil.which(program, path=path) or (
+                f"./{program}" if os.path.isfile(f"{self._work}/{program}") else program
+            )
+        return None, [program, *args], ()
+
+    def _is_interpreter(self, call: Call, argv: Sequence[str]) -> bool:
+        """As after `#!/usr/bin/env bash`."""
+        return argv[0] in call.argv[1:]
+
+    def _check(self, run: Run) -> str | None:
+        if not self._options.check:
+            return None
+        self._stage.start_afresh()
+        self._stage.director.observing = False
+        check = Run(
+            ["/bin/sh", "-c", self._options.check], run.cwd, run.environment, run.timeout, confinement=run.confinement
+        )
+        result = execute(self._stage, self._coshell, check)
+        return self._general(result.stdout + result.stderr).strip() if result.status else None

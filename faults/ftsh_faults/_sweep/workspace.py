@@ -1,0 +1,142 @@
+"""Fresh copies of the user's folder, which is only ever read, and what a run leaves in them."""
+
+import contextlib
+import hashlib
+import os
+import shutil
+import stat
+import zlib
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from ftsh_faults._errors import SweepError
+from ftsh_faults._stage.folders import PREFIX
+
+SCRATCH = "$SCRATCH"  # stands for the path that differs from one copy to the next
+
+_MOST_FILES = 20_000
+_LARGEST_KEPT = 1 << 20
+
+
+class Entry(NamedTuple):
+    kind: str  # "file", "folder", "link" or "special file"
+    mode: int
+    content: bytes  # a digest, if the file is large
+    size: int
+
+
+def _walk(folder: str, prefix: str = "") -> Iterator[tuple[str, os.DirEntry[str]]]:
+    """Each folder comes before what it holds. Links are not followed, and testbeds' folders are left out."""
+    pending = [(folder, prefix)]
+    while pending:
+        parent, above = pending.pop()
+        for entry in sorted(os.scandir(parent), key=lambda entry: entry.name):
+            if entry.is_dir(follow_symlinks=False):
+                if entry.name.startswith(PREFIX) and os.path.exists(f"{entry.path}/.testbed"):
+                    continue
+                pending.append((entry.path, f"{above}{entry.name}/"))
+            yield above + entry.name, entry
+
+
+def _moved(path: str, source: str, copy: str) -> str | None:
+    return copy + path[len(source) :] if f"{path}/".startswith(f"{source}/") else None
+
+
+class Original:
+    def __init__(self, folder: str, most_megabytes: int) -> None:
+        self.path = os.path.realpath(folder)
+        self._entries: list[tuple[str, os.stat_result]] = []
+        size = 0
+        try:
+            for name, entry in _walk(self.path):
+                self._entries.append((name, about := entry.stat(follow_symlinks=False)))
+                size += about.st_size if stat.S_ISREG(about.st_mode) else 0
+                if size > most_megabytes << 20 or len(self._entries) > _MOST_FILES:
+                    too_much = (
+                        f"{most_megabytes} MB (see --max-size)"
+                        if size > most_megabytes << 20
+                        else f"{_MOST_FILES:,} files"
+                    )
+                    raise SweepError(
+                        f"{self.path} is too large to copy for every run: it holds more than {too_much}. "
+                        "Give --dir a folder with only what the program needs."
+                    )
+        except OSError as error:
+            raise SweepError(f"cannot read {error.filename}: {error.strerror}") from None
+
+    def copy_to(self, copy: str) -> None:
+        os.mkdir(copy)
+        try:
+            for name, about in self._entries:
+                self._copy_entry(f"{self.path}/{name}", f"{copy}/{name}", about.st_mode, copy)
+            for name, about in reversed(self._entries):
+                if stat.S_ISDIR(about.st_mode):
+                    shutil.copystat(f"{self.path}/{name}", f"{copy}/{name}")
+        except OSError as error:
+            raise SweepError(f"cannot copy {error.filename}: {error.strerror}") from None
+
+    def _copy_entry(self, source: str, target: str, mode: int, copy: str) -> None:
+        if stat.S_ISDIR(mode):
+            os.mkdir(target)
+        elif stat.S_ISREG(mode):
+            shutil.copy2(source, target)
+        elif stat.S_ISFIFO(mode):
+            os.mkfifo(target, stat.S_IMODE(mode))
+        elif stat.S_ISLNK(mode):
+            # A link into the folder leads into the copy. One that leads out stays readable.
+            text, real = os.readlink(source), os.path.realpath(source)
+            written = os.path.normpath(os.path.join(os.path.dirname(source), text))
+            if os.path.isabs(text) or not _moved(written, self.path, copy):
+                text = _moved(real, self.path, copy) or written
+            os.symlink(text, target)
+
+    def command_in(self, copy: str, argv: Sequence[str]) -> list[str]:
+        """The command line with its paths leading to the same files from inside the copy."""
+        return [
+            word if not index and "/" not in word else self._relocated(word, copy) for index, word in enumerate(argv)
+        ]
+
+    def _relocated(self, word: str, copy: str) -> str:
+        if os.path.isabs(word):
+            return _moved(os.path.realpath(word), self.path, copy) or word
+        if os.path.lexists(inside := os.path.normpath(os.path.join(self.path, word))):
+            return word if _moved(inside, self.path, copy) else inside
+        return self._relocated(os.path.abspath(word), copy) if os.path.isfile(word) else word
+
+
+def snapshot(folder: str, prefix: str, scratch: str) -> dict[str, Entry]:
+    entries = {}
+    with contextlib.suppress(OSError):  # a run may remove or lock its own folder
+        for name, entry in _walk(folder, prefix):
+            entries[name] = _entry(entry, os.fsencode(scratch))
+            if entries[name].kind == "folder" and not os.access(entry, os.R_OK | os.X_OK):
+                os.chmod(entry, 0o700)
+    return entries
+
+
+def _entry(entry: os.DirEntry[str], scratch: bytes) -> Entry:
+    about = entry.stat(follow_symlinks=False)
+    mode = stat.S_IMODE(about.st_mode)
+    if entry.is_symlink():
+        return Entry("link", 0, os.fsencode(os.readlink(entry)).replace(scratch, SCRATCH.encode()), 0)
+    if not stat.S_ISREG(about.st_mode):
+        return Entry("folder" if entry.is_dir() else "special file", mode, b"", 0)
+    try:
+        with open(entry, "rb") as file:
+            if about.st_size > _LARGEST_KEPT:
+                return Entry("file", mode, b"\0" + hashlib.file_digest(file, "sha256").digest(), about.st_size)
+            content = _unzipped(file.read())
+    except PermissionError:
+        content = b"\0"
+    return Entry("file", mode, content.replace(scratch, SCRATCH.encode()), about.st_size)
+
+
+def _unzipped(content: bytes) -> bytes:
+    """A gzip header holds the time, so compare what is inside."""
+    if content.startswith(b"\x1f\x8b"):
+        with contextlib.suppress(zlib.error):
+            unzipper = zlib.decompressobj(zlib.MAX_WBITS | 16)
+            inside = unzipper.decompress(content, _LARGEST_KEPT)
+            if unzipper.eof and not unzipper.unused_data:
+                return b"(gzip)\n" + inside
+    return content
