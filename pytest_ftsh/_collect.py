@@ -1,0 +1,54 @@
+"""Deciding which .ftsh files are tests, and making an item of each scenario."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import pytest
+
+from ftsh._events import printable
+from ftsh._syntax.errors import ScriptError
+from ftsh._syntax.source import read_source
+from ftsh_faults._errors import FaultError
+from pytest_ftsh._directives import DirectiveError, directive_lines, parse_scenarios
+from pytest_ftsh._item import FtshItem
+from pytest_ftsh._scenario import Scenario
+from pytest_ftsh._session import session_of
+
+
+def is_test_file(path: Path, session: pytest.Session) -> bool:
+    """Collecting a script means running it, so a file must show that it is meant as a test."""
+    patterns = session.config.getini("ftsh_files")
+    if session.isinitpath(path) or any(map(path.match, patterns)) or path.with_suffix(".expect").is_file():
+        return True
+    try:
+        return any(directive_lines(read_source(str(path))))
+    except (OSError, ScriptError):
+        return False
+
+
+class FtshFile(pytest.File):
+    def collect(self) -> Iterator[FtshItem]:
+        name = self.nodeid or self.path.name
+        try:
+            text = read_source(str(self.path))
+        except OSError as error:
+            raise self.CollectError(f"{name}: cannot read it: {error.strerror}") from None
+        except ScriptError as error:
+            raise self.CollectError(str(error)) from None
+        try:
+            yield from [self._item(one) for one in parse_scenarios(text, self.path, session_of(self.config).registry())]
+        except DirectiveError as error:
+            directive = printable(text.split("\n")[error.line - 1].strip())
+            raise self.CollectError(f"{name}:{error.line}: {printable(str(error))}\n    {directive}") from None
+        except (FaultError, pytest.UsageError) as error:
+            raise self.CollectError(str(error)) from None
+
+    def _item(self, scenario: Scenario) -> FtshItem:
+        item = FtshItem.from_parent(self, name=scenario.name, scenario=scenario)
+        for line, name, reason in scenario.marks:
+            try:
+                mark = getattr(pytest.mark, name)
+            except pytest.fail.Exception as error:
+                raise DirectiveError(line, str(error)) from None
+            item.add_marker(mark(reason=reason) if reason else mark)
+        return item

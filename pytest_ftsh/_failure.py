@@ -1,0 +1,102 @@
+"""The report of a failed scenario: what was expected, what happened, and where."""
+
+import os
+import shlex
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from ftsh._events import FAILURES, Event, Kind, printable
+from ftsh._syntax.errors import ScriptError
+from ftsh._syntax.source import read_source
+from ftsh_faults._model.call import Call
+from ftsh_faults._stage.result import Result, draw_tree
+from pytest_ftsh._checks import Unmet
+
+_FIRST_ROWS, _LAST_ROWS = 6, 14
+_WIDEST = 160
+_IN_TIMELINE: dict[str, str] = {
+    Kind.COMMAND: "call",
+    Kind.FAULT: "fault",
+    Kind.TRY_WAIT: "wait",
+    Kind.SIGNAL_SENT: "signal",
+    Kind.CATCH: "catch",
+}
+_CONSEQUENCES = (Kind.SCRIPT_FAILED, Kind.FAULT, Kind.TRY_LIMIT_REACHED, Kind.COMMAND_CANCELLED)
+
+
+class ScenarioFailed(Exception):
+    """Its text is the whole report."""
+
+
+def _source_line(path: str | Path, line: int) -> str:
+    try:
+        return "".join(read_source(os.fspath(path)).split("\n")[line - 1 : line]).strip()
+    except (OSError, ScriptError):
+        return ""
+
+
+def describe_unmet(unmet: Unmet, path: Path, shown_path: str, scenario_line: int) -> str:
+    first, *rest = unmet.what.split("\n")
+    directive = [printable(_source_line(path, unmet.line))] if unmet.line else []
+    return "\n    ".join([f"{shown_path}:{unmet.line or scenario_line}: {first}", *rest, *directive])
+
+
+def describe_timeout(result: Result, timeout: float) -> str:
+    if result._deadlocked:
+        heading = "timeout: the script waits with no time limit, and would never end."
+    else:
+        heading = f"timeout: the script was still running after {timeout:g} seconds."
+    advice = "Put the command in `try for 1 minute` or the like" + (
+        "." if result._deadlocked else ", or raise `#: timeout` if it is only slow."
+    )
+    return "\n".join([f"{heading} These processes were killed:", *draw_tree(result._stuck or []), advice])
+
+
+def describe_run(result: Result, calls: Sequence[Call], virtual: bool) -> Iterator[str]:
+    paths = {event.pid: event.text or "" for event in result.events if event.kind == Kind.SCRIPT_STARTED}
+
+    def place(verb: str, event: Event) -> str:
+        source = printable(_source_line(paths.get(event.pid, ""), event.line))
+        return f"The script {verb} at {_short(event)}:\n    {source or event.message}"
+
+    if result._stuck is not None:
+        yield from dict.fromkeys(place("was stuck", event) for event in _unfinished(result.events))
+    elif result.status and (cause := _cause(result)):
+        yield f"{place('failed', cause)}\n    {cause.message}"
+    if rows := _timeline(result.events, calls):
+        yield "\n".join([f"Timeline, in seconds on the {'virtual' if virtual else 'real'} clock:", *rows])
+
+
+def _short(event: Event) -> str:
+    return printable(f"{os.path.basename(event.script)}:{event.line}") if event.line else ""
+
+
+def _cause(result: Result) -> Event | None:
+    own = [event for event in result.events if event.pid == result._pid]
+    if not own or own[-1].kind != Kind.SCRIPT_FAILED:
+        return None
+    there = [event for event in own if event.line == own[-1].line]
+    causes = [event for event in there if event.level == FAILURES and event.kind not in _CONSEQUENCES]
+    return (causes or there[-2:-1] or there)[-1]
+
+
+def _unfinished(events: Sequence[Event]) -> list[Event]:
+    """The last event of each branch that was in a command or a wait."""
+    last = {(event.pid, event.branch): event for event in events if event.pid and event.kind != Kind.FAULT}
+    waiting = (Kind.COMMAND, Kind.PROCESS_STARTED, Kind.SIGNAL_SENT, Kind.TRY_WAIT, Kind.PROCESS_SURVIVED)
+    return [event for event in last.values() if event.kind in waiting] or [*last.values()][-1:]
+
+
+def _timeline(events: Sequence[Event], calls: Sequence[Call]) -> list[str]:
+    shown = [e for e in events if e.kind in _IN_TIMELINE or (e.level == FAILURES and e.kind != Kind.SCRIPT_FAILED)]
+    width = max((len(_short(event)) for event in shown), default=0)
+    rows = [
+        f"{event.time - events[0].time:11.3f}  {_short(event):{width}}  {_IN_TIMELINE.get(event.kind, ''):6}  "
+        f"{f'[{event.branch}] ' if event.branch else ''}{event.message.removeprefix('fault in ')[:_WIDEST]}"
+        for event in shown
+    ]
+    if (surplus := len(rows) - _FIRST_ROWS - _LAST_ROWS) > 1:
+        rows[_FIRST_ROWS:-_LAST_ROWS] = [f"{'...':>11}  {surplus} more; --ftsh-report=FILE.html draws them all"]
+    if others := [printable(shlex.join(call.argv))[:_WIDEST] for call in calls if call._shell is None]:
+        rows.append(f"{'':11}  other programs called: {'; '.join(others[:5])}{'; ...' if others[5:] else ''}")
+    return rows

@@ -1,0 +1,116 @@
+"""The `faults` and `ftsh` fixtures."""
+
+import os
+import shlex
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Literal
+
+import pytest
+
+from ftsh._api.coshell import Argument, Coshell, Script
+from ftsh._settings import UsageError, read_invocation
+from ftsh_faults._errors import FaultError, FaultNeverFired, FuseUnavailable, unknown
+from ftsh_faults._model.fault import Fault
+from ftsh_faults._stage.result import Result
+from ftsh_faults._stage.runner import Run
+from ftsh_faults._sweep.report import SweepReport
+from ftsh_faults._testbed import Testbed
+from pytest_ftsh._session import Record, repeat_command, session_of
+
+__tracebackhide__ = True
+
+_testbed = pytest.StashKey[Testbed]()
+
+
+class _FixtureTestbed(Testbed):
+    def __init__(self, item: pytest.Item) -> None:
+        self._item = item
+        self._shared = session_of(item.config)
+        super().__init__(self._shared.seed_for(item))
+        self._registry = self._shared.registry()
+        self._timeout = self._shared.timeout
+
+    def _coshell(self) -> Coshell:
+        return self._shared.coshell()
+
+    def _on_result(self, run: Run, result: Result) -> None:
+        texts = {"-c": run.script} if isinstance(run.script, str) else {}
+        self._shared.record(self._item, Record(result.events, texts=texts))
+
+    def _on_sweep(self, report: SweepReport) -> None:
+        self._shared.record(self._item, Record(sweep=report))
+
+    def _add(self, fault: Fault) -> None:
+        try:
+            super()._add(fault)
+        except FuseUnavailable as error:
+            pytest.skip(str(error))
+
+
+class _Verifier:
+    """Fails the test itself for a fault that never fired. In the fixture's teardown it would be an error."""
+
+    @pytest.hookimpl(wrapper=True)
+    def pytest_runtest_call(self, item: pytest.Item) -> Generator[None, None, None]:
+        if not (testbed := item.stash.get(_testbed, None)):
+            return (yield)
+        try:
+            yield
+            try:
+                testbed._verify()
+            except FaultNeverFired as error:
+                raise pytest.fail.Exception(str(error), pytrace=False) from None
+        except (Exception, pytest.fail.Exception):
+            repeat = shlex.join(repeat_command(item, testbed.seed))
+            item.add_report_section("call", "faults", f"Seed {testbed.seed}. To repeat: {repeat}")
+            raise
+        return None
+
+
+def open_testbed(request: pytest.FixtureRequest) -> Iterator[Testbed]:
+    plugins = request.config.pluginmanager
+    if not plugins.has_plugin("ftsh-verifier"):
+        plugins.register(_Verifier(), "ftsh-verifier")
+    testbed = request.node.stash[_testbed] = _FixtureTestbed(request.node).__enter__()
+    try:
+        yield testbed
+    finally:
+        del request.node.stash[_testbed]
+        testbed._close()
+
+
+class FtshRunner:
+    """The `ftsh` fixture."""
+
+    def __init__(self, request: pytest.FixtureRequest, faults: Testbed) -> None:
+        self._request = request
+        self._faults = faults
+
+    def run(
+        self,
+        script: Script,
+        *args: Argument,
+        cwd: str | os.PathLike[str] | None = None,
+        env: Mapping[str, str] | None = None,
+        stdin: str | bytes | None = None,
+        timeout: float | None = None,
+        options: Sequence[str] = (),
+        clock: Literal["virtual", "real"] | None = None,
+    ) -> Result:
+        """Run a script: a `str` is its text, a `Path` its file. `env` adds to the environment.
+
+        It runs in `tmp_path`, unless the test has changed directory or gives `cwd`.
+        """
+        config, stage = self._request.config, self._faults._stage
+        try:
+            read_invocation(list(options), {})
+        except UsageError as error:
+            raise FaultError(str(error)) from None
+        if (chosen := clock or session_of(config).clock) not in (None, "virtual", "real"):
+            raise unknown("clock", str(chosen), ("virtual", "real"))
+        virtual = chosen == "virtual" if chosen else bool(stage.director.virtual or stage.plan.armed)
+        if cwd is None and Path.cwd() == config.invocation_params.dir:
+            cwd = self._request.getfixturevalue("tmp_path")
+        source = script if isinstance(script, str) else Path(script).absolute()
+        return self._faults._run(source, args, timeout, cwd, env, stdin, options=options, virtual=virtual)

@@ -1,0 +1,137 @@
+"""A scenario as a pytest item."""
+
+import os
+import shlex
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import pytest
+
+from ftsh._syntax.errors import ScriptError
+from ftsh._syntax.source import read_source
+from ftsh_faults._errors import FaultError, FuseUnavailable, SweepError
+from ftsh_faults._stage import confine, folders
+from ftsh_faults._stage.runner import Run, execute
+from ftsh_faults._stage.stage import Stage
+from pytest_ftsh import _failure, _workdir
+from pytest_ftsh._checks import Outcome, Unmet, check_all, check_whole_output
+from pytest_ftsh._directives import DirectiveError
+from pytest_ftsh._expectations import Calls, Signals
+from pytest_ftsh._scenario import Scenario
+from pytest_ftsh._session import Record, repeat_command, session_of
+
+_LONGEST_SECTION = 20_000
+
+
+class FtshItem(pytest.Item):
+    def __init__(self, *, scenario: Scenario, **details: Any) -> None:
+        super().__init__(**details)
+        self._scenario = scenario
+        self._shared = session_of(self.config)
+        self._seed = self._shared.seed_for(self) if scenario.seed is None else scenario.seed
+
+    def reportinfo(self) -> tuple[Path, int, str]:
+        return self.path, self._scenario.line - 1, f"{self.path.name}::{self.name}"
+
+    def repr_failure(self, excinfo: pytest.ExceptionInfo[BaseException], style: Any = None) -> Any:
+        if isinstance(excinfo.value, _failure.ScenarioFailed):
+            return str(excinfo.value)
+        return super().repr_failure(excinfo, style)
+
+    def runtest(self) -> None:
+        scenario = self._scenario
+        try:
+            if scenario.sweep is None or scenario.expectations:
+                with closing(Stage(self._seed)) as stage:
+                    self._run(stage)
+            if scenario.sweep is not None:
+                self._sweep()
+        except DirectiveError as error:
+            raise self._failed([Unmet(error.line, str(error))]) from None
+        except (FaultError, SweepError, ScriptError) as error:
+            raise self._failed([Unmet(None, str(error))]) from None
+        except FuseUnavailable as error:
+            pytest.skip(str(error))
+
+    def _run(self, stage: Stage) -> None:
+        scenario, work = self._scenario, f"{stage.private}/scratch/work"
+        copies = _workdir.populate(work, scenario)
+        run = self._plan_run(stage, work)
+        self._arm(stage, work, (run.overrides if "PATH" in run.overrides else run.environment).get("PATH", os.defpath))
+        result = execute(stage, self._shared.coshell(), run)
+        stage.unmount()
+        self._shared.record(self, Record(result.events, copies, private=stage.private))
+        outcome = Outcome(result, stage.calls(), work, is_ftsh=run.script is not None)
+        if unmet := list(self._check(stage, outcome, run)):
+            for name, text in (("stdout", result.stdout), ("stderr", result.stderr)):
+                if text:
+                    self.add_report_section("call", name, text[-_LONGEST_SECTION:].encode(errors="replace").decode())
+            raise self._failed(unmet, *_failure.describe_run(result, outcome.calls, bool(run.virtual)))
+
+    def _plan_run(self, stage: Stage, work: str) -> Run:
+        scenario = self._scenario
+        environment, confinement = _workdir.base_environment(work), None
+        if scenario.confined:
+            if reason := confine.why_impossible(network=False):
+                raise FaultError(f"this machine cannot confine the script: {reason}")
+            confinement, own = folders.furnish(os.path.dirname(work), work, (), network=False)
+            environment |= own
+        interpreter = _workdir.other_interpreter(scenario.script)
+        clock = scenario.clock or self._shared.clock or ("virtual" if scenario.faults and not interpreter else "real")
+        return Run(
+            [*interpreter, scenario.script, *scenario.args] if interpreter else scenario.args,
+            work,
+            environment,
+            (self._shared.timeout if scenario.timeout is None else scenario.timeout) or None,
+            None if interpreter else scenario.script,
+            scenario.options,
+            scenario.stdin,
+            virtual=clock == "virtual",
+            confinement=confinement,
+            ends_on_deadlock=True,
+            overrides=_workdir.settings_for(scenario, self.path, self._seed),
+        )
+
+    def _arm(self, stage: Stage, work: str, path: str) -> None:
+        scenario = self._scenario
+        for stub in scenario.stubs:
+            stage.add_stub(stub)
+        for fault, line in scenario.faults.items():
+            try:
+                if fault.backend and Path(work, fault.target).resolve().is_relative_to(work):
+                    Path(work, fault.target).mkdir(parents=True, exist_ok=True)
+                stage.add_fault(fault, work, path)
+            except (FaultError, OSError) as error:
+                raise DirectiveError(line, str(error)) from None
+        for expectation in scenario.expectations:
+            if isinstance(expectation, Calls | Signals):
+                stage.go_live()
+                if stage.shims.real(expectation.command, path, work):  # a shim would make an absent one exist
+                    stage.spy(expectation.command)
+
+    def _check(self, stage: Stage, outcome: Outcome, run: Run) -> Iterator[Unmet]:
+        scenario, result = self._scenario, outcome.result
+        if result._stuck is not None:
+            yield Unmet(scenario.timeout_line, _failure.describe_timeout(result, run.timeout or 0))
+        yield from check_all(scenario.expectations, outcome)
+        if (whole := self.path.with_suffix(".expect")).is_file():
+            yield from check_whole_output(whole.name, read_source(str(whole)), result.stdout)
+        for fault, complaint in stage.complaints(lookups_unseen=not outcome.is_ftsh):
+            yield Unmet(scenario.faults[fault], complaint)
+
+    def _sweep(self) -> None:
+        from pytest_ftsh._sweep import sweep_scenario
+
+        report = sweep_scenario(self, self._scenario, self._seed)
+        self._shared.record(self, Record(sweep=report))
+        if report.findings:
+            raise self._failed([Unmet(self._scenario.sweep_line, f"the sweep has {report.summary()}")], str(report))
+
+    def _failed(self, unmet: list[Unmet], *paragraphs: str) -> _failure.ScenarioFailed:
+        repeat = repeat_command(self, self._seed)
+        shown = repeat[1].partition("::")[0]
+        parts = [_failure.describe_unmet(one, self.path, shown, self._scenario.line) for one in unmet]
+        text = "\n\n".join([*parts, *paragraphs, f"Seed {self._seed}. To repeat: {shlex.join(repeat)}"])
+        return _failure.ScenarioFailed(text.encode(errors="backslashreplace").decode())

@@ -1,0 +1,42 @@
+"""A scenario: all that the directives say about one run of a script."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ftsh_faults._model.fault import Fault, Stub
+from ftsh_faults._sweep.options import Acceptance
+from pytest_ftsh._expectations import Expectation
+
+
+@dataclass
+class Scenario:
+    name: str
+    line: int
+    script: Path
+    args: list[str] = field(default_factory=list)
+    env: dict[str, str] = field(default_factory=dict)
+    stdin: str | None = None
+    options: list[str] = field(default_factory=list)
+    files: list[tuple[int, str, str | Path | None]] = field(default_factory=list)  # text, an original, or a folder
+    stubs: list[Stub] = field(default_factory=list)
+    fakes: dict[str, tuple[str, int]] = field(default_factory=dict)
+    faults: dict[Fault, int] = field(default_factory=dict)  # with the line of each
+    expectations: list[Expectation] = field(default_factory=list)
+    marks: list[tuple[int, str, str | None]] = field(default_factory=list)  # the line, the name and a reason
+    seed: int | None = None
+    clock: str | None = None
+    timeout: float | None = None
+    timeout_line: int | None = None
+    confined: bool = False
+    sweep: dict[str, Any] | None = None
+    sweep_line: int = 0
+    accept: list[Acceptance] = field(default_factory=list)
+
+    def branch_off(self, name: str, line: int) -> "Scenario":
+        """A scenario that starts with everything in this one."""
+        copied: dict[str, Any] = {
+            key: value.copy() if isinstance(value, list | dict) else value for key, value in vars(self).items()
+        }
+        copied.update(name=name, line=line, sweep=None)
+        return Scenario(**copied)

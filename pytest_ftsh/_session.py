@@ -1,0 +1,78 @@
+"""What the tests of one pytest process share: a warm interpreter, the fault kinds and the defaults."""
+
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import pytest
+
+from ftsh._api.coshell import Coshell
+from ftsh._events import Event
+from ftsh_faults._errors import FaultError
+from ftsh_faults._model import values
+from ftsh_faults._model.registry import HOOK, Registry, read_value
+from ftsh_faults._stage.runner import start_coshell
+from ftsh_faults._sweep.report import SweepReport
+
+
+@dataclass(frozen=True)
+class Record:
+    """One run or sweep, for coverage and the timeline."""
+
+    events: list[Event] = field(default_factory=list)
+    copies: Mapping[str, str] = field(default_factory=dict)  # the original of each file that was copied for it
+    texts: Mapping[str, str] = field(default_factory=dict)  # scripts that have no file, by name
+    private: str | None = None  # scripts made in here belong to the test, and are gone afterwards
+    sweep: SweepReport | None = None
+
+
+class Session:
+    def __init__(self, config: pytest.Config) -> None:
+        self._config = config
+        self._coshell: Coshell | None = None
+        self._registry = Registry()
+        self.listeners: list[Callable[[pytest.Item, Record], None]] = []
+        self.clock: str | None = config.option.ftsh_clock
+        try:
+            self.timeout: float = read_value("ftsh_timeout", values.seconds, config.getini("ftsh_timeout"))
+        except FaultError as error:
+            raise pytest.UsageError(f"{config.inipath or 'ini'}: {error}") from None
+
+    def coshell(self) -> Coshell:
+        if not self._coshell or self._coshell._disconnected:
+            self._coshell = start_coshell()
+            self._config.add_cleanup(self._coshell.close)
+        return self._coshell
+
+    def registry(self) -> Registry:
+        """With the kinds of every conftest.py and plugin that pytest has loaded so far."""
+        for plugin in self._config.pluginmanager.get_plugins():
+            if HOOK in getattr(plugin, "__dict__", ()) or hasattr(type(plugin), HOOK):
+                self._registry.add(plugin)
+        return self._registry
+
+    def seed_for(self, item: pytest.Item) -> int:
+        """The same in any order, on any worker and from any root folder."""
+        chosen: int | None = self._config.option.ftsh_seed
+        name = f"{item.path.name}::{item.nodeid.partition('::')[2]}"
+        return zlib.crc32(name.encode(errors="replace")) if chosen is None else chosen
+
+    def record(self, item: pytest.Item, record: Record) -> None:
+        for listener in self.listeners:
+            listener(item, record)
+
+
+_key = pytest.StashKey[Session]()
+
+
+def session_of(config: pytest.Config) -> Session:
+    if _key not in config.stash:
+        config.stash[_key] = Session(config)
+    return config.stash[_key]
+
+
+def repeat_command(item: pytest.Item, seed: int) -> list[str]:
+    config = item.config
+    clock = [f"--ftsh-clock={config.option.ftsh_clock}"] if config.option.ftsh_clock else []
+    path = item.path.relative_to(here) if item.path.is_relative_to(here := config.invocation_params.dir) else item.path
+    return ["pytest", f"{path}::{item.nodeid.partition('::')[2]}", f"--ftsh-seed={seed}", *clock]

@@ -1,0 +1,68 @@
+"""Setting up a scenario's directory and environment."""
+
+import os
+import shutil
+from pathlib import Path
+
+from ftsh._syntax.source import to_bytes
+from ftsh_faults._stage.runner import current_environment, without_ftsh_settings
+from pytest_ftsh._directives import DirectiveError
+from pytest_ftsh._scenario import Scenario
+
+_LONGEST_FIRST_LINE = 256
+
+
+def populate(folder: str, scenario: Scenario) -> dict[str, str]:
+    """Make its files, and return the original of each copy."""
+    os.makedirs(folder)
+    copies = {}
+    for line, name, content in scenario.files:
+        path = Path(folder, name)
+        try:
+            if not path.resolve().is_relative_to(folder):
+                raise DirectiveError(line, f"{name!r} leads out of the test's directory, through a link")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            _make(path, content)
+        except OSError as error:
+            raise DirectiveError(line, f"cannot make {name!r}: {error.strerror or error}") from None
+        if isinstance(content, Path):
+            copies[str(path)] = str(content)
+    return copies
+
+
+def _make(path: Path, content: str | Path | None) -> None:
+    if content is None:
+        path.mkdir(exist_ok=True)
+    elif isinstance(content, str):
+        path.write_bytes(to_bytes(content))
+        if content.startswith("#!"):
+            path.chmod(0o755)
+    elif content.is_dir():
+        shutil.copytree(content, path, symlinks=True, dirs_exist_ok=True)
+    else:
+        shutil.copy2(content, path)
+
+
+def settings_for(scenario: Scenario, test_file: Path, seed: int) -> dict[str, str]:
+    """The variables that the scenario itself sets."""
+    settings = {"FTSH_TEST_DIR": str(test_file.parent)}
+    if scenario.fakes:
+        from ftsh_faults._model.fake import fake_values
+
+        for name, (provider, count) in scenario.fakes.items():
+            settings[name] = " ".join(fake_values(provider, count, f"{seed}/{name}"))
+    return settings | scenario.env
+
+
+def base_environment(folder: str) -> dict[str, str]:
+    return without_ftsh_settings(current_environment()) | {"PWD": folder}
+
+
+def other_interpreter(script: Path) -> list[str] | None:
+    """The command of its `#!` line, if `#: script` names one that is not written in ftsh."""
+    if script.suffix == ".ftsh":
+        return None
+    with open(script, "rb") as file:
+        first = os.fsdecode(file.readline(_LONGEST_FIRST_LINE))
+    words = first[2:].strip().split(maxsplit=1) if first.startswith("#!") else []
+    return words if words and "ftsh" not in map(os.path.basename, first[2:].split()) else None
