@@ -13,7 +13,8 @@ _UTIME_NOW, _UTIME_OMIT = (1 << 30) - 1, (1 << 30) - 2
 class Passthrough:
     use_ns = True
 
-    def __init__(self, visit: Callable[[str, str, bool], None], on_mounted: Callable[[], None]) -> None:
+    def __init__(self, folder: str, visit: Callable[[str, str, bool], None], on_mounted: Callable[[], None]) -> None:
+        self._beneath = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)  # before the mount covers it
         self._visit = visit
         self._on_mounted = on_mounted
 
@@ -22,6 +23,7 @@ class Passthrough:
         return beneath
 
     def init(self, path: str) -> None:
+        os.fchdir(self._beneath)  # not sooner, because libfuse changes to / as it starts
         self._on_mounted()
 
     def getattr(self, path: str | None, handle: int | None = None) -> dict[str, Any]:

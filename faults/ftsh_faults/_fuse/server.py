@@ -29,9 +29,8 @@ def main() -> None:
         except BrokenPipeError:
             pass
 
-    os.chdir(folder)  # before the mount covers it, so that relative paths reach the files beneath
     os.umask(0)
-    operations = Passthrough(Sickness(folder, private, int(exempt_thread)).visit, on_mounted)
+    operations = Passthrough(folder, Sickness(folder, private, int(exempt_thread)).visit, on_mounted)
     # Nothing is cached, or the kernel would answer for a server that is meant to be sick.
     uncached = dict.fromkeys(("attr_timeout", "entry_timeout", "negative_timeout"), 0)
     try:

@@ -92,7 +92,7 @@ class Controller:
         if not director.clock_is_virtual or self.anchor == NOT_STARTED or not all(shell.idle for shell in shells):
             return timeout
         timers += [shell.wake_at for shell in shells if shell.wake_at is not None]
-        if not timers and not (self.on_deadlock and (held or shells)):
+        if not timers and not (self.on_deadlock and (director.actors or held or shells)):
             return timeout
         scene = Scene(held, {shell.pid: shell.awaited for shell in shells}, strict=not timers)
         participants = [*held, *scene.shells, *([self.anchor] if self.anchor else [])]

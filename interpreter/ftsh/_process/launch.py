@@ -58,11 +58,13 @@ class Launcher:
         """Raises OSError if the program cannot be started."""
         files, directory = self.files, launch.directory
         program, may_block = files.locate(directory, launch.program or launch.argv[0], launch.search_path)
+        if directory is not files.current and files.is_remote(directory, b"."):
+            self.delegate(lambda: files.enter(directory))  # as in `locate`
+            may_block = True
         if (
             may_block
             or (launch.in_foreground and self._jobs.terminal)
             or any(stream.parked for stream in launch.streams)
-            or (directory is not files.current and files.is_remote(directory, b"."))
         ):
             return self._fork_and_execute(program, launch)
         files.enter(directory)

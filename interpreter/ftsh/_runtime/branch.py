@@ -10,7 +10,7 @@ from ftsh._process.files import Directory
 from ftsh._process.scheduler import Scope, Task
 from ftsh._process.streams import Streams
 from ftsh._process.system import System
-from ftsh._runtime.flow import Failure
+from ftsh._runtime.flow import CATCHABLE, Failure
 from ftsh._runtime.variables import Variables
 
 Step: TypeAlias = Callable[["Branch"], None]
@@ -68,17 +68,17 @@ class Branch:
         fails_with, self.fails_with = self.fails_with, ()
         try:
             body(self)
-        except Failure as failure:
+        except CATCHABLE as failure:
             self.report(failure)
             return False
         finally:
             self.fails_with = fails_with
         return True
 
-    def report(self, failure: Failure) -> None:
+    def report(self, failure: Failure | MemoryError) -> None:
         """Nothing has run since the failure, so `line` is still its place."""
-        if failure.reason:
-            self.shell.journal.emit(Kind.ERROR, text=failure.reason)
+        if reason := failure.reason if isinstance(failure, Failure) else "out of memory":
+            self.shell.journal.emit(Kind.ERROR, text=reason)
 
     def cancel_siblings(self) -> None:
         for forall in self.fails_with:

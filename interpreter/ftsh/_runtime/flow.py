@@ -13,6 +13,10 @@ class Failure(Exception):
         self.reason = reason
 
 
+# A value that outgrows memory is one more thing that `try` can catch.
+CATCHABLE = (Failure, MemoryError)
+
+
 class Return(Exception):
     def __init__(self, value: bytes | int | None) -> None:
         self.value = value

@@ -6,7 +6,7 @@ from functools import partial
 from ftsh._events import Kind
 from ftsh._process.scheduler import Scope
 from ftsh._runtime.branch import Branch, Step
-from ftsh._runtime.flow import BranchEnded, Failure, Return
+from ftsh._runtime.flow import CATCHABLE, BranchEnded, Failure, Return
 from ftsh._runtime.variables import as_bytes
 from ftsh._syntax.source import to_text
 
@@ -80,7 +80,7 @@ class Forall:
         self._shell.journal.emit(Kind.ITEM, name=to_text(self._name), text=to_text(as_bytes(item)))
         try:
             self._body(branch)
-        except Failure as failure:
+        except CATCHABLE as failure:
             branch.report(failure)
             return False
         except BranchEnded as ended:

@@ -6,7 +6,7 @@ from ftsh._events import Kind
 from ftsh._process.host import Environment
 from ftsh._process.system import System
 from ftsh._runtime.branch import Branch, Shell
-from ftsh._runtime.flow import Failure, Return
+from ftsh._runtime.flow import CATCHABLE, Return
 from ftsh._runtime.statements import compile_block
 from ftsh._runtime.variables import Variables
 from ftsh._syntax.nodes import Block
@@ -33,7 +33,7 @@ def run_script(system: System, tree: Block, arguments: list[bytes], environment:
         system.journal.emit(Kind.SCRIPT_STARTED, text=path)
         try:
             body(branch)
-        except Failure as failure:
+        except CATCHABLE as failure:
             branch.report(failure)
             status = 1
         except Return:

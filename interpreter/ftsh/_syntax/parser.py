@@ -104,8 +104,8 @@ class _Parse:
 
     def _explain(self, token: Token, terminals: set[str]) -> Mistake:
         scanner = self._scanner
-        expected = {spelling for spelling, terminal in keywords().items() if terminal in terminals}
-        if not scanner.bracket_depth:
-            expected.discard(")")
+        expected = {")"} if scanner.bracket_depth else set()
+        if scanner.opener and "WORD" not in terminals:  # an operand has just ended
+            expected |= {spelling for spelling in keywords() if spelling.startswith(".")}
         found = self._text[token.start_pos : token.end_pos]
         return Mistake(token.start_pos or 0, hints.unexpected(found, scanner.opener, scanner.at_start, expected))

@@ -1,0 +1,81 @@
+"""Random nested scripts of badly behaved commands, under random signals. `make stress` runs 2,000 rounds."""
+
+import random
+import signal
+import subprocess
+
+from support import PATIENCE, Shells, processes_in, state, until
+
+# None leaves a process behind when it succeeds, since such a process is meant to stay.
+COMMANDS = [
+    "true",
+    "false",
+    "no-such-command",
+    "sleep 0.02",
+    "sleep 300",
+    "bash deaf",
+    "sh -c 'kill -STOP $$'",
+    "sh -c 'kill -KILL $$'",
+    "sh -c 'setsid bash deaf & exit 1'",
+    "sh -c '(setsid bash hang &); sleep 300'",
+    "bash -c 'set -m; bash deaf & wait'",
+    "bash -c 'trap \"setsid bash deaf & exit 1\" TERM; sleep 300 & wait'",
+    "bash -c 'trap \"\" TERM; for i in {1..50}; do setsid sleep 300 & sleep 0.002; done; wait'",
+    "ftsh -c 'bash deaf'",
+    "seq 1000 -> v",
+    "cat -< v ->> w",
+    "cat < fifo",
+    "echo a > fifo",
+    "while true; end",
+    "failure",
+]
+PROBE = "sh probe $$"
+
+
+def pytest_generate_tests(metafunc):
+    metafunc.parametrize("seed", range(metafunc.config.getoption("--stress-rounds", 24)))
+
+
+def block(chance, depth):
+    return "\n".join(statement(chance, depth) for _ in range(chance.randint(1, 2)))
+
+
+def statement(chance, depth):
+    if not depth or chance.random() < 0.2:
+        return chance.choice(COMMANDS)
+    forms = [
+        "try for 0.08 seconds\n{}\nend",
+        "try 2 times or 0.1 seconds every 0.01 seconds\n{}\ncatch\n{}\nend",
+        "try for 0.05 seconds\n{}\ncatch\nend",
+        "forall i in 1 2 3\nif $i .eq. 1\n{}\nelse\n{}\nend\nend",
+        "forany i in 1 2\n{}\nend",
+    ]
+    return chance.choice(forms).format(block(chance, depth - 1), block(chance, depth - 1))
+
+
+def test_nothing_leaks(tmp_path, seed):
+    chance = random.Random(seed)
+    shells = Shells(tmp_path, "portable" if seed % 4 == 3 else "linux")
+    shells.write("probe", "echo $(ls /proc/$1/fd | wc -l) $(cat /proc/$1/task/$1/children | wc -w) >> probes")
+    text = f"mkfifo fifo\n{PROBE}\ntry 1 time or 0.4 seconds\n{block(chance, 3)}\ncatch\nend\nv=;w=\n{PROBE}"
+    number = chance.choice([None, None, None, signal.SIGTERM, signal.SIGINT, signal.SIGKILL, signal.SIGTSTP])
+    try:
+        shell = shells.start(text, "-t", "0.05", stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+        events = 8 + chance.randrange(30)
+        until(lambda: shells.read("log").count("\n") >= events or shell.poll() is not None)
+        if number:
+            shell.send_signal(number)
+        if number == signal.SIGTSTP:
+            until(lambda: state(shell.pid) in ("T", None))
+            shell.send_signal(signal.SIGCONT)
+        stderr = shell.communicate(timeout=PATIENCE)[1]
+        assert b"Traceback" not in stderr, text
+        assert shell.returncode in (0, -(number or 0)), text
+        if number == signal.SIGKILL:
+            until(lambda: not processes_in(tmp_path), f"the guardian to clean up after\n{text}")
+        assert not processes_in(tmp_path), text
+        if shell.returncode == 0:
+            before, after = shells.read("probes").splitlines()
+            assert after == before, f"descriptors or children were left by\n{text}"
+    finally:
+        shells.close()
