@@ -10,7 +10,7 @@ __all__ = ["FtshRunner"]
 
 def __getattr__(name: str) -> object:
     if name in __all__:
-        from pytest_ftsh import _fixtures
+        import pytest_ftsh._fixtures as _fixtures
 
         return getattr(_fixtures, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

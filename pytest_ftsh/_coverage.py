@@ -8,8 +8,8 @@ from typing import Any
 
 import pytest
 
+import ftsh._syntax.nodes as nodes
 from ftsh._events import Event, Kind, printable
-from ftsh._syntax import nodes
 from ftsh._syntax.errors import ScriptError
 from ftsh._syntax.parser import parse
 from ftsh._syntax.source import read_source

@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterator
 from pathlib import Path, PurePath
 
+import ftsh_faults._model.values as values
 from ftsh._events import printable
 from ftsh._settings import UsageError, read_invocation
 from ftsh_faults._errors import FaultError, unknown
-from ftsh_faults._model import values
 from ftsh_faults._model.fault import parse_fault, parse_mount_fault, parse_stub
 from ftsh_faults._model.registry import Registry, read_value
 from ftsh_faults._model.words import key_values, split_words

@@ -9,13 +9,15 @@ from typing import Any
 
 import pytest
 
+import ftsh_faults._stage.confine as confine
+import ftsh_faults._stage.folders as folders
+import pytest_ftsh._failure as _failure
+import pytest_ftsh._workdir as _workdir
 from ftsh._syntax.errors import ScriptError
 from ftsh._syntax.source import read_source
 from ftsh_faults._errors import FaultError, FuseUnavailable, SweepError
-from ftsh_faults._stage import confine, folders
 from ftsh_faults._stage.runner import Run, execute
 from ftsh_faults._stage.stage import Stage
-from pytest_ftsh import _failure, _workdir
 from pytest_ftsh._checks import Outcome, Unmet, check_all, check_whole_output
 from pytest_ftsh._directives import DirectiveError
 from pytest_ftsh._expectations import Calls, Signals

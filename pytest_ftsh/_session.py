@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 import pytest
 
+import ftsh_faults._model.values as values
 from ftsh._api.coshell import Coshell
 from ftsh._events import Event
 from ftsh_faults._errors import FaultError
-from ftsh_faults._model import values
 from ftsh_faults._model.registry import HOOK, Registry, read_value
 from ftsh_faults._stage.runner import start_coshell
 from ftsh_faults._sweep.report import SweepReport

@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+from ftsh_faults import steps
+
 if TYPE_CHECKING:
     from ftsh_faults._errors import FaultError, FaultNeverFired, FuseUnavailable, SweepError
     from ftsh_faults._model.call import Call
@@ -23,6 +25,7 @@ __all__ = [
     "SweepRun",
     "Testbed",
     "hookimpl",
+    "steps",
 ]
 
 _HOMES = ("_errors", "_model.call", "_model.registry", "_stage.result", "_testbed", "_sweep.report")

@@ -7,9 +7,9 @@ from signal import Signals
 from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict, Unpack
 
 import ftsh
+import ftsh_faults._model.fault as declare
 from ftsh._api.coshell import Argument, Coshell
 from ftsh_faults._errors import FaultError, FaultNeverFired
-from ftsh_faults._model import fault as declare
 from ftsh_faults._model.call import Call
 from ftsh_faults._model.registry import Registry
 from ftsh_faults._stage.result import Result, draw_tree
@@ -248,7 +248,7 @@ class Testbed:
         return self._own_coshell
 
     def _verify(self) -> None:
-        if complaints := self._stage.complaints(lookups_unseen=True):
+        if self._open_stage and (complaints := self._stage.complaints(lookups_unseen=True)):
             raise FaultNeverFired("\n\n".join(text for _, text in complaints))
 
     def _close(self) -> None:

@@ -4,8 +4,10 @@ import argparse
 import sys
 
 import ftsh
+import ftsh_faults._cli.report as report
+import ftsh_faults._cli.run as run
+import ftsh_faults._cli.sweep as sweep
 from ftsh._events import printable
-from ftsh_faults._cli import report, run, sweep
 from ftsh_faults._errors import FaultError, FuseUnavailable, SweepError
 
 _WRONG_USAGE = 2

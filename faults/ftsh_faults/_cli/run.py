@@ -9,8 +9,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import ftsh_faults._cli.shared as shared
 from ftsh._process.signals import FATAL
-from ftsh_faults._cli import shared
 from ftsh_faults._model.fault import command_name, parse_fault, parse_mount_fault, parse_stub
 from ftsh_faults._stage.runner import current_environment
 from ftsh_faults._stage.stage import Stage

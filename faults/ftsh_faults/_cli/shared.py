@@ -9,8 +9,8 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
+import ftsh_faults._model.values as values
 from ftsh_faults._errors import FaultError
-from ftsh_faults._model import values
 from ftsh_faults._model.registry import HOOK, Registry, read_value
 from ftsh_faults._model.words import split_words
 

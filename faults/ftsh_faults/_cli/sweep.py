@@ -5,17 +5,17 @@ import signal
 import sys
 from pathlib import Path
 
+import ftsh_faults._cli.shared as shared
+import ftsh_faults._model.values as values
+import ftsh_faults._sweep.options as asked
 from ftsh._process.signals import FATAL
 from ftsh._syntax.errors import ScriptError
 from ftsh._syntax.source import read_source
-from ftsh_faults._cli import shared
 from ftsh_faults._errors import FaultError
-from ftsh_faults._model import values
 from ftsh_faults._model.fault import parse_fault, parse_stub
 from ftsh_faults._model.registry import Registry
 from ftsh_faults._report.page import render
 from ftsh_faults._stage.runner import current_environment, without_ftsh_settings
-from ftsh_faults._sweep import options as asked
 from ftsh_faults._sweep.report import SweepReport
 from ftsh_faults._sweep.sweep import sweep
 

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import ftsh_faults._model.values as values
 from ftsh._events import printable
 from ftsh_faults._errors import FaultError, unknown
-from ftsh_faults._model import values
 from ftsh_faults._model.kinds import MOUNT_KINDS
 from ftsh_faults._model.registry import SELECTORS, FaultKind, Option, Registry, read_options
 from ftsh_faults._model.words import key_values

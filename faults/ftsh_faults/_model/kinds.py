@@ -4,7 +4,7 @@ import errno
 import os
 import signal
 
-from ftsh_faults._model import values
+import ftsh_faults._model.values as values
 from ftsh_faults._model.call import Call
 from ftsh_faults._model.registry import FaultKind, Option, hookimpl
 from ftsh_faults.steps import (

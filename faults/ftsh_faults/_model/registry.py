@@ -7,8 +7,8 @@ from typing import Any
 
 import pluggy
 
+import ftsh_faults._model.values as values
 from ftsh_faults._errors import FaultError, unknown
-from ftsh_faults._model import values
 from ftsh_faults.steps import Step
 
 __tracebackhide__ = True
@@ -80,7 +80,7 @@ class _Hooks:
 
 class Registry:
     def __init__(self, plugins: Iterable[object] = ()) -> None:
-        from ftsh_faults._model import kinds
+        import ftsh_faults._model.kinds as kinds
 
         self._manager = pluggy.PluginManager(PROJECT)
         self._manager.add_hookspecs(_Hooks)

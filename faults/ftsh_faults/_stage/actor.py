@@ -6,9 +6,9 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+import ftsh_faults._stage.bashcode as bashcode
 from ftsh_faults import steps
 from ftsh_faults._model.call import Call
-from ftsh_faults._stage import bashcode
 
 
 @dataclass(frozen=True)

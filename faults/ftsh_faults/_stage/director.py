@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
 
+import ftsh_faults._stage.bashcode as bashcode
+import ftsh_faults._stage.casting as casting
 from ftsh._process.host import Host
 from ftsh_faults import steps
 from ftsh_faults._model.call import Call
 from ftsh_faults._model.plan import BROKEN, Plan
-from ftsh_faults._stage import bashcode, casting
 from ftsh_faults._stage.actor import Actor, RunReal
 from ftsh_faults._stage.channel import Channel, Peer
 from ftsh_faults._stage.clock import Clock

@@ -9,12 +9,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import ftsh_faults._stage.confine as confine
 from ftsh._api.coshell import Argument, Coshell, Job, Script, _encoded, _script_arguments
 from ftsh._api.wire import Leftover
 from ftsh._events import PROCESSES, Event, Kind
 from ftsh._process.environment import inherited_environment
 from ftsh._syntax.source import to_bytes, to_text
-from ftsh_faults._stage import confine
 from ftsh_faults._stage.controller import NOT_STARTED
 from ftsh_faults._stage.result import Result
 from ftsh_faults._stage.shims import no_forking

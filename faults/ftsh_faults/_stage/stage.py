@@ -5,11 +5,12 @@ import os
 import threading
 from collections.abc import Mapping
 
+import ftsh_faults._stage.folders as folders
+import ftsh_faults._stage.unfired as unfired
 from ftsh._process.host import choose_host
 from ftsh_faults._model.call import Call
 from ftsh_faults._model.fault import Fault, Stub
 from ftsh_faults._model.plan import Armed, Plan
-from ftsh_faults._stage import folders, unfired
 from ftsh_faults._stage.clock import Clock
 from ftsh_faults._stage.controller import Controller
 from ftsh_faults._stage.director import Director

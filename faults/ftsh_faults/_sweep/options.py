@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any
 
+import ftsh_faults._model.values as values
 from ftsh_faults._errors import FaultError
-from ftsh_faults._model import values
 from ftsh_faults._model.fault import Fault, Stub, command_fault
 from ftsh_faults._model.registry import SELECTORS, Option, Registry, read_options
 from ftsh_faults._model.words import key_values, split_words

@@ -9,10 +9,10 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
 
+import ftsh_faults._stage.confine as confine
 from ftsh._events import printable
 from ftsh_faults._errors import SweepError
 from ftsh_faults._model.fault import Fault, command_fault
-from ftsh_faults._stage import confine
 from ftsh_faults._stage.result import draw_tree
 from ftsh_faults._sweep.judge import Verdict, judge
 from ftsh_faults._sweep.options import SweepOptions, SweptKind

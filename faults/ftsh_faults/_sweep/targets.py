@@ -49,8 +49,13 @@ def find_targets(observed: Trial, cleans: Sequence[Trial], options: SweepOptions
             globs = dict.fromkeys(noise.as_glob(_arguments(call), loosely) for loosely in (False, True))
             selectors = [_selector(glob, samples[0][:number]) for glob in globs] if len(own) > 1 else []
             targets.append(Target(call, number, _location(call, mentions), len(mentions), [*selectors, {"on": number}]))
-    order = {call: index for index, call in enumerate(observed.calls)}
-    return sorted(targets, key=lambda target: order[target.call])
+    # The calls of one pipeline start in any order, so those of one line are sorted by name.
+    first_seen: dict[object, int] = {}
+    order = {
+        call: first_seen.setdefault((call._script, call._line, call._site) if call._line else call, index)
+        for index, call in enumerate(observed.calls)
+    }
+    return sorted(targets, key=lambda target: (order[target.call], target.call.command))
 
 
 def choose(targets: list[Target], options: SweepOptions) -> tuple[list[Target], list[str]]:
@@ -123,5 +128,5 @@ def _program_lines(options: SweepOptions) -> dict[str, str]:
                 data = file.read(_LARGEST_SCRIPT)
             if b"\0" not in data:
                 lines = enumerate(os.fsdecode(data).split("\n"), 1)
-                return {f"{os.path.normpath(name)}:{n}": re.sub(r"(^|\s)#.*", "", line) for n, line in lines}
+                return {f"{os.path.normpath(name)}:{n}": re.sub(r"(^|\s)#.*|^\t[-@+]+", "", line) for n, line in lines}
     return {}

@@ -8,10 +8,10 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
+import ftsh_faults._stage.folders as folders
 from ftsh._api.wire import Leftover
 from ftsh_faults._model.call import Call
 from ftsh_faults._model.fault import Fault
-from ftsh_faults._stage import folders
 from ftsh_faults._stage.result import Result
 from ftsh_faults._stage.runner import Run, execute, start_coshell
 from ftsh_faults._stage.stage import Stage

@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import IO, Any, Self, TypeAlias
 
-from ftsh._api import wire
+import ftsh._api.wire as wire
 from ftsh._process.environment import inherited_environment
 from ftsh._process.python import python_command
 from ftsh._syntax.source import to_bytes

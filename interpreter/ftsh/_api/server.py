@@ -11,7 +11,7 @@ import sys
 from functools import partial
 from importlib import import_module
 
-from ftsh._api import wire
+import ftsh._api.wire as wire
 from ftsh._api.job_process import become
 from ftsh._process.cancel import ABANDON
 from ftsh._process.family import Family

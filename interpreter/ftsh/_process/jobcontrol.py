@@ -23,7 +23,7 @@ class JobControl:
         self.terminal: Terminal | None = None
         self.foreground: Family | None = None
         if share_terminal:
-            from ftsh._process import terminal
+            import ftsh._process.terminal as terminal
 
             self.terminal = terminal.Terminal.controlling()
 

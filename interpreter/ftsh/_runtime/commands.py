@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
+import ftsh._runtime.functions as functions
 from ftsh._events import COMMANDS, Kind
-from ftsh._runtime import functions
 from ftsh._runtime.branch import Branch, Step
 from ftsh._runtime.builtins import BUILTINS
 from ftsh._runtime.expand import compile_words

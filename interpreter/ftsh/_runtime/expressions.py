@@ -3,7 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
-from ftsh._runtime import arithmetic, filetests, functions
+import ftsh._runtime.arithmetic as arithmetic
+import ftsh._runtime.filetests as filetests
+import ftsh._runtime.functions as functions
 from ftsh._runtime.arithmetic import COMPARISONS, LARGEST, OPERATIONS, SMALLEST, integer
 from ftsh._runtime.branch import Branch
 from ftsh._runtime.expand import Text, compile_single, compile_word, is_named

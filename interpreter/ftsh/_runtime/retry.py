@@ -5,8 +5,8 @@ from itertools import count
 from math import ceil
 from typing import NamedTuple
 
+import ftsh._runtime.arithmetic as arithmetic
 from ftsh._events import Kind
-from ftsh._runtime import arithmetic
 from ftsh._runtime.branch import Branch, Step
 from ftsh._runtime.expressions import compile_integer, compile_value
 from ftsh._runtime.flow import Failure

@@ -1,5 +1,6 @@
 """Compiling blocks, and the statements that are too small for a module of their own."""
 
+import ftsh._syntax.nodes as nodes
 from ftsh._events import COMMANDS, STRUCTURE, Kind
 from ftsh._runtime.branch import Branch, Shell, Step
 from ftsh._runtime.commands import compile_command
@@ -8,7 +9,6 @@ from ftsh._runtime.flow import Failure, Return
 from ftsh._runtime.loops import compile_for
 from ftsh._runtime.retry import compile_try
 from ftsh._runtime.variables import as_bytes
-from ftsh._syntax import nodes
 from ftsh._syntax.source import to_text
 
 

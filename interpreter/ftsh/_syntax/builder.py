@@ -5,7 +5,7 @@ from typing import Any
 
 from lark import Token
 
-from ftsh._syntax import nodes
+import ftsh._syntax.nodes as nodes
 from ftsh._syntax.errors import Mistake
 from ftsh._syntax.scanner import FUNCTION_NAME
 from ftsh._syntax.words import NAME

@@ -8,7 +8,8 @@ from functools import cache
 from lark import Token
 from lark.exceptions import UnexpectedToken
 
-from ftsh._syntax import hints, tables
+import ftsh._syntax.hints as hints
+import ftsh._syntax.tables as tables
 from ftsh._syntax.errors import Mistake, ScriptError
 from ftsh._syntax.nodes import Block
 from ftsh._syntax.scanner import OPENERS, Scanner

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from itertools import groupby
 
-from ftsh._syntax import nodes
+import ftsh._syntax.nodes as nodes
 from ftsh._syntax.source import QUOTED_RETURN
 
 _INDENT = "    "

@@ -1,0 +1,34 @@
+"""Running commands, and measuring them beside their peers."""
+
+import os
+import resource
+import statistics
+import subprocess
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
+
+Command = Sequence[str | os.PathLike[str]]
+
+
+class Usage(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    output: str
+
+
+def once(argv: Command, open_files: int | None = None) -> Usage:
+    def limit() -> None:
+        if open_files:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (open_files, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
+
+    before, start = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
+    done = subprocess.run(argv, stdout=subprocess.PIPE, text=True, check=True, preexec_fn=limit if open_files else None)
+    seconds, after = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN)
+    return Usage(seconds, after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime, done.stdout)
+
+
+def medians(commands: Sequence[Command], rounds: int) -> list[float]:
+    """They take turns, so that a change in the machine's load hits them alike."""
+    times = [[once(command).seconds for command in commands] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]

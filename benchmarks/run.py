@@ -1,0 +1,187 @@
+"""`make bench`: each row beside its peer, in one run. `run.py NAME,NAME` picks rows."""
+
+import contextlib
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from measure import Command, medians, once
+
+from ftsh_faults import Testbed
+
+CHECKOUT = Path(__file__).resolve().parent.parent
+PEAK_MEMORY = "grep VmHWM /proc/$$/status"
+
+
+class Row(NamedTuple):
+    work: str
+    detail: str
+    figure: float | None
+    target: float
+    unit: str = "x"
+
+
+def ftsh(text: str, *flags: str) -> Command:
+    Path(name := f"{len(os.listdir())}.ftsh").write_text(text)
+    return ["ftsh", *flags, name]
+
+
+def bash(text: str) -> Command:
+    return ["bash", "-c", text]
+
+
+def beside(work: str, ours: Command, peer_name: str, peer: Command, target: float, rounds: int = 5) -> Row:
+    mine, theirs = medians([ours, peer], rounds)
+    return Row(work, f"{mine:.3f} s; {peer_name} {theirs:.3f} s", mine / theirs, target)
+
+
+def megabytes(line: str) -> float:
+    return int(line.split()[-2]) / 1024
+
+
+def spawn() -> Iterator[Row]:
+    loop, peer = "for i in 1 .to. 2000; /bin/true; end", bash("for i in {1..2000}; do /bin/true; done")
+    yield beside("2,000 x /bin/true", ftsh(loop), "bash", peer, 1.2)
+    yield beside("the same in try for 1 hour", ftsh(f"try for 1 hour; {loop}; end"), "bash", peer, 1.5)
+
+
+def compute() -> Iterator[Row]:
+    ours = ftsh("n=0; while $n .lt. 500000; n=$n .add. 1; end")
+    loop = "n=0; while [ $n -lt 500000 ]; do n=$((n+1)); done"
+    yield beside("500,000 rounds of .add.", ours, "bash", bash(loop), 1.0)
+    yield beside("the same", ours, "dash", ["dash", "-c", loop], 1.0)
+
+
+def forall() -> Iterator[Row]:
+    peer = bash("for i in {1..500}; do sleep 1 & done; wait")
+    yield beside("forall of 500 sleep 1", ftsh("forall i in 1 .to. 500; sleep 1; end"), "bash", peer, 1.2, 3)
+
+
+def startup() -> Iterator[Row]:
+    yield beside("start-up", ftsh("echo hi"), "import lark", [sys.executable, "-c", "import lark"], 1.4, 40)
+
+
+def plugin() -> Iterator[Row]:
+    """In an environment of its own, as a user has it: the checkout's other plugins would count against it."""
+    subprocess.run([sys.executable, "-m", "venv", "venv"], check=True)
+    subprocess.run(["venv/bin/pip", "install", "-q", CHECKOUT], check=True, stderr=subprocess.DEVNULL)
+    for folder in ("suite", "unrelated"):
+        os.mkdir(folder)
+    Path("suite/test_all.ftsh").write_text("".join(f"#: scenario n{n}\n" for n in range(200)) + "/bin/true\n")
+    Path("all.bats").write_text("".join(f'@test "n{n}" {{\n  /bin/true\n}}\n' for n in range(200)))
+    Path("unrelated/test_one.py").write_text("def test_one(): pass\n")
+    if shutil.which("bats"):
+        yield beside("200 one-command tests", ["venv/bin/pytest", "-q", "suite"], "bats", ["bats", "all.bats"], 0.4, 3)
+    else:
+        yield Row("200 one-command tests", "not measured: install bats", None, 0.4)
+    unrelated = ["venv/bin/pytest", "-q", "unrelated"]
+    loaded, blocked = medians([unrelated, [*unrelated, "-p", "no:ftsh"]], 25)
+    yield Row(
+        "cost to an unrelated pytest run",
+        f"{loaded:.3f} s; without {blocked:.3f} s",
+        (loaded - blocked) * 1000,
+        20,
+        " ms",
+    )
+
+
+def shims() -> Iterator[Row]:
+    loop, plain = bash("for i in {1..1000}; do cat /dev/null; done"), ["env", f"PATH={os.environ['PATH']}"]
+    with Testbed() as faults:
+        faults.spy("cat")
+        yield beside("1,000 shimmed calls", ["env", *loop], "plain", [*plain, *loop], 5)
+
+
+def sweep() -> Iterator[Row]:
+    os.mkdir("swept")
+    Path("swept/data").write_text("text\n")
+    Path("swept/careful.sh").write_text("set -e\n" + "".join(f"cp data copy{n}\n" for n in range(50)))
+    swept = ["ftsh-faults", "sweep", "--dir", "swept", "--", "bash", "careful.sh"]
+    assert "in 50 runs" in once(swept).output
+    shutil.copytree("swept", "plain")
+    mine, plain = medians([swept, bash("cd plain; for i in {1..50}; do bash careful.sh; done")], 3)
+    yield Row("sweep of 50 calls", f"50 plain runs take {plain:.2f} s", mine, round(3 * plain + 2, 1), " s")
+
+
+def scale() -> Iterator[Row]:
+    wide = once(ftsh(f"forall i in 1 .to. 5000; sleep 8 -> v; end; {PEAK_MEMORY}"), open_files=1024)
+    yield Row("5,000 branches, 1,024 files", f"{wide.seconds:.1f} s", megabytes(wide.output), 150, " MB")
+    large = once(ftsh(f"head -c 1000000000 /dev/zero -> v; wc -c -< v; {PEAK_MEMORY}"))
+    yield Row("capturing and reading 1 GB", f"{large.output.split()[0]} bytes", megabytes(large.output), 50, " MB")
+    waiting, idle = (once(ftsh(f"try 1 hour; sleep {seconds}; end")).cpu_seconds for seconds in (5, 0))
+    yield Row(
+        "processor time to wait 5 s", f"{waiting:.3f} s; no wait {idle:.3f} s", max(waiting - idle, 0) * 1000, 20, " ms"
+    )
+
+
+def growth() -> Iterator[Row]:
+    loop, probe = (
+        "for i in 1 .to. {}; /bin/true; end",
+        "ls /proc/$$/fd -> v; wc -l -< v; v=; grep VmRSS /proc/$$/status",
+    )
+    lines = once(ftsh(f"{loop.format(1000)}; {probe}; {loop.format(100_000)}; {probe}")).output.splitlines()
+    yield Row(
+        "100,000 commands: memory gained",
+        f"from {megabytes(lines[1]):.1f} MB",
+        megabytes(lines[3]) - megabytes(lines[1]),
+        0.5,
+        " MB",
+    )
+    yield Row("100,000 commands: files gained", f"from {lines[0]}", int(lines[2]) - int(lines[0]), 0, "")
+
+
+def parsing() -> Iterator[Row]:
+    block = 'try {0} times\n    x=$x .add. {0}\n    cp "$x/file {0}" to{0} 2>> log\nend\n'
+    sizes = [ftsh("".join(block.format(n) for n in range(lines // 4)), "--check") for lines in (100_000, 10_000, 0)]
+    large, small, start = medians(sizes, 3)
+    yield Row(
+        "parsing 100,000 lines",
+        f"{large - start:.2f} s; 10,000 {small - start:.2f} s",
+        (large - start) / (small - start),
+        12,
+    )
+
+
+def logging() -> Iterator[Row]:
+    shell = " ".join(map(str, ftsh(f"for i in 1 .to. 1000; v=$$/$i/{'x' * 500}; end", "-l20", "-fshared")))
+    once(bash(f"for i in {{1..50}}; do {shell} & done; wait"))
+    whole = {line.split(" v=")[1] for line in Path("shared").read_text().splitlines() if line.endswith("/" + "x" * 500)}
+    yield Row("50 shells, one log: lines spoilt", f"{len(whole):,} whole", 50_000 - len(whole), 0, "")
+
+
+ROWS: list[Callable[[], Iterator[Row]]] = [
+    spawn,
+    compute,
+    forall,
+    startup,
+    plugin,
+    shims,
+    sweep,
+    scale,
+    growth,
+    parsing,
+    logging,
+]
+
+
+def main() -> None:
+    known = {rows.__name__: rows for rows in ROWS}
+    names = sys.argv[1].split(",") if sys.argv[1:] else list(known)
+    if unknown := set(names) - known.keys():
+        sys.exit(f"no such row: {', '.join(unknown)}; choose from {', '.join(known)}")
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    for name in names:
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            for work, detail, figure, target, unit in known[name]():
+                result = "-" if figure is None else f"{figure:.2f}{unit}"
+                verdict = "" if figure is None else "holds" if figure <= target else "MISSED"
+                print(f"{work:34}{result:>11}  target {f'{target:g}{unit}':8}{verdict:8}{detail}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
