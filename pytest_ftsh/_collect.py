@@ -36,6 +36,7 @@ class FtshFile(pytest.File):
         except ScriptError as error:
             raise self.CollectError(str(error)) from None
         try:
+            session_of(self.config).warm_up()
             yield from [self._item(one) for one in parse_scenarios(text, self.path, session_of(self.config).registry())]
         except DirectiveError as error:
             directive = printable(text.split("\n")[error.line - 1].strip())

@@ -58,7 +58,7 @@ class FtshItem(pytest.Item):
             pytest.skip(str(error))
 
     def _run(self, stage: Stage) -> None:
-        scenario, work = self._scenario, f"{stage.private}/scratch/work"
+        scenario, work = self._scenario, f"{stage.private}{'/scratch' * self._scenario.confined}/work"
         copies = _workdir.populate(work, scenario)
         run = self._plan_run(stage, work)
         self._arm(stage, work, (run.overrides if "PATH" in run.overrides else run.environment).get("PATH", os.defpath))
@@ -90,6 +90,7 @@ class FtshItem(pytest.Item):
             None if interpreter else scenario.script,
             scenario.options,
             scenario.stdin,
+            preview=b"" if interpreter else _workdir.beginning(scenario.script),
             virtual=clock == "virtual",
             confinement=confinement,
             ends_on_deadlock=True,

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from ftsh_faults import Testbed
     from pytest_ftsh._fixtures import FtshRunner
 
+_PACKAGES = ("ftsh", "ftsh_faults", "pytest_ftsh")
 _passed_over = pytest.StashKey[set[str]]()
 
 
@@ -28,6 +29,8 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 def pytest_configure(config: pytest.Config) -> None:
     config.stash[_passed_over] = set()
+    # pytest marks a plugin's whole distribution for assertion rewriting, which only slows its imports.
+    getattr(config.pluginmanager.rewrite_hook, "_must_rewrite", set()).difference_update(_PACKAGES)
     option = config.option
     if option.ftsh_cov or option.ftsh_cov_lcov or option.ftsh_cov_fail_under is not None:
         from pytest_ftsh._coverage import Coverage

@@ -44,6 +44,11 @@ class Session:
             self._config.add_cleanup(self._coshell.close)
         return self._coshell
 
+    def warm_up(self) -> None:
+        """Start the interpreter while pytest is still collecting."""
+        if not self._config.option.collectonly:
+            self.coshell()
+
     def registry(self) -> Registry:
         """With the kinds of every conftest.py and plugin that pytest has loaded so far."""
         for plugin in self._config.pluginmanager.get_plugins():

@@ -9,7 +9,7 @@ from ftsh_faults._stage.runner import current_environment, without_ftsh_settings
 from pytest_ftsh._directives import DirectiveError
 from pytest_ftsh._scenario import Scenario
 
-_LONGEST_FIRST_LINE = 256
+_BEGINNING = 16_384
 
 
 def populate(folder: str, scenario: Scenario) -> dict[str, str]:
@@ -58,11 +58,18 @@ def base_environment(folder: str) -> dict[str, str]:
     return without_ftsh_settings(current_environment()) | {"PWD": folder}
 
 
+def beginning(script: Path) -> bytes:
+    try:
+        with open(script, "rb") as file:
+            return file.read(_BEGINNING)
+    except OSError:
+        return b""  # the shell will say why
+
+
 def other_interpreter(script: Path) -> list[str] | None:
     """The command of its `#!` line, if `#: script` names one that is not written in ftsh."""
     if script.suffix == ".ftsh":
         return None
-    with open(script, "rb") as file:
-        first = os.fsdecode(file.readline(_LONGEST_FIRST_LINE))
+    first = os.fsdecode(beginning(script).partition(b"\n")[0])
     words = first[2:].strip().split(maxsplit=1) if first.startswith("#!") else []
     return words if words and "ftsh" not in map(os.path.basename, first[2:].split()) else None

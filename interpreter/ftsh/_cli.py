@@ -48,10 +48,16 @@ _FAILED, _WRONG_USAGE = 1, 2
 _PRINTER_FRAMES = 50_000
 
 
-def run_and_exit(arguments: list[str], environment: Environment, text: bytes | None = None) -> NoReturn:
-    """Be the shell. `text`, if given, is the script, and its operand is only a name."""
+def run_and_exit(
+    arguments: list[str], environment: Environment, text: bytes | None = None, guarded: bool = True
+) -> NoReturn:
+    """Be the shell. `text`, if given, is the script, and its operand is only a name.
+
+    A shell whose parent cleans up after it need not be `guarded` against SIGKILL.
+    """
     try:
-        status = _run(read_invocation(arguments, environment), environment, text)
+        invocation = read_invocation(arguments, environment)
+        status = _run(invocation._replace(settings=invocation.settings._replace(guarded=guarded)), environment, text)
     except UsageError as error:
         status = _complain(f"ftsh: {error}", _WRONG_USAGE)
     except ScriptError as error:

@@ -32,6 +32,7 @@ class Settings(NamedTuple):
     spare: tuple[str, ...] = ()
     portable: bool = False
     system: str | None = None
+    guarded: bool = True
 
 
 class Invocation(NamedTuple):

@@ -95,7 +95,7 @@ def test_another_release_of_lark_parses_alike(monkeypatch):
     expected = parse(text, "s")
     monkeypatch.setattr(tables, "_LARK_RELEASE", ["0", "0"])
     monkeypatch.setattr(tables, "load", tables.load.__wrapped__)
-    assert parse(text, "s") == expected
+    assert parse(text + "\n", "s") == expected
 
 
 def test_highlighting_knows_keywords_by_their_place():

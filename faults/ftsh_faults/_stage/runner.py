@@ -2,10 +2,9 @@
 
 import json
 import os
-import shutil
 import subprocess
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -32,6 +31,7 @@ class Run:
     script: Script | None = None
     options: Sequence[str] = ()
     stdin: str | bytes | None = None
+    preview: bytes = b""  # of the script's file, so that the warm process can parse it
     virtual: bool | None = None
     confinement: confine.Confinement | None = None
     ends_on_deadlock: bool = False  # nothing outside the run can release it, so do not sit out the timeout
@@ -52,15 +52,12 @@ def without_ftsh_settings(environment: Mapping[str, str]) -> dict[str, str]:
 
 
 def execute(stage: Stage, coshell: Coshell, run: Run) -> Result:
-    folder = Path(stage.private, "run")
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir()
-    stdout, stderr, log, events = (folder / name for name in _FILES)
-    events.touch()
-    log.touch()
+    stdout, stderr, log, events = files = [_fresh_file(f"{stage.private}/{name}") for name in _FILES]
     stdin: int | Path = subprocess.DEVNULL
     if run.stdin is not None:
-        (stdin := folder / "stdin").write_bytes(to_bytes(run.stdin) if isinstance(run.stdin, str) else run.stdin)
+        (stdin := _fresh_file(f"{stage.private}/stdin")).write_bytes(
+            to_bytes(run.stdin) if isinstance(run.stdin, str) else run.stdin
+        )
     if run.script is None:
         arguments, text = _encoded(run.args), None
     else:
@@ -82,9 +79,10 @@ def execute(stage: Stage, coshell: Coshell, run: Run) -> Result:
             (stdin, stdout, stderr),
             run.cwd,
             environment,
+            preview=run.preview,
             is_program=run.script is None,
             contained=True,
-            prepare=_preparation(stage, run.confinement, folder),
+            prepare=_preparation(stage, run.confinement, files),
         )
         began = _begin(stage, job)
         timed_out, deadlocked = _see_through(stage, coshell, job, run)
@@ -99,6 +97,14 @@ def execute(stage: Stage, coshell: Coshell, run: Run) -> Result:
         job.status, output, errors, logged, recorded, elapsed,
         [] if stuck else left, left if stuck else None, deadlocked, job.pid,
     )  # fmt: skip
+
+
+def _fresh_file(path: str) -> Path:
+    """A new one, in case something from an earlier run still holds the old."""
+    with suppress(FileNotFoundError):
+        os.unlink(path)
+    os.close(os.open(path, os.O_CREAT, 0o600))
+    return Path(path)
 
 
 @contextmanager
@@ -119,11 +125,11 @@ def _clock_for(stage: Stage, run: Run) -> Iterator[None]:
 
 
 def _preparation(
-    stage: Stage, confinement: confine.Confinement | None, folder: Path
+    stage: Stage, confinement: confine.Confinement | None, written: list[Path]
 ) -> tuple[str, str, tuple[object, ...]] | None:
     if confinement is None:
         return None
-    files = (str(folder), *([f"{stage.private}/channel"] if stage.is_live else []))
+    files = (*map(str, written), *([f"{stage.private}/channel"] if stage.is_live else []))
     parameters = confinement.scratch, confinement.inside, confinement.elsewhere, confinement.network, files
     return confine.__name__, confine.enter.__name__, parameters
 

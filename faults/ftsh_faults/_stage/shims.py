@@ -100,7 +100,10 @@ class Shims:
     def path_for(self, path: str) -> str:
         """`path` as the programs under test must see it."""
         folders = self._outside(path)
-        if _find("ftsh", folders, "/") != (_installed_ftsh() or ""):
+        found, installed = _find("ftsh", folders, "/"), _installed_ftsh()
+        if installed and not found:  # the virtual environment was not activated
+            folders.append(os.path.dirname(installed))
+        elif not installed or found != installed:
             folders.insert(0, self._ftsh_folder())
         return os.pathsep.join([self._folder, *map(self._without_hidden, folders)])
 

@@ -11,12 +11,13 @@ from ftsh._cli import run_and_exit
 from ftsh._events import printable
 from ftsh._process.host import Environment
 from ftsh._process.signals import IGNORED_BY_PYTHON
+from ftsh._process.streams import close_all_but
 
 
 def become(order: Order, streams: list[int], environment: Environment) -> NoReturn:
     for target, stream in enumerate(streams):
         os.dup2(stream, target)
-    os.closerange(3, os.sysconf("SC_OPEN_MAX"))
+    close_all_but([0, 1, 2])
     os.umask(order.umask)
     arguments = [os.fsdecode(argument) for argument in order.arguments]
     doing = f"enter {os.fsdecode(order.directory)}"
@@ -35,7 +36,7 @@ def become(order: Order, streams: list[int], environment: Environment) -> NoRetu
     for number in IGNORED_BY_PYTHON:
         signal.signal(number, signal.SIG_IGN)
     _adopt(environment)
-    run_and_exit(arguments, environment, order.text)
+    run_and_exit(arguments, environment, order.text, guarded=not order.contained)
 
 
 def _adopt(environment: Environment) -> None:

@@ -20,11 +20,14 @@ from ftsh._process.scheduler import Cancelled, Scope
 from ftsh._process.signals import HANDLED
 from ftsh._process.system import System, system_class
 from ftsh._settings import Settings, UsageError, read_invocation
+from ftsh._syntax.errors import ScriptError
 from ftsh._syntax.parser import parse
+from ftsh._syntax.source import decode
 
 _STOPPING = (signal.SIGSTOP, signal.SIGTSTP, signal.SIGTTIN, signal.SIGTTOU)
 _TIME_TO_SETTLE = 1.0
 _SETTLE_INTERVAL = 0.005
+_LARGEST_PREPARED = 16_000  # a longer script would hold up the other jobs
 _SLACK = 5  # beyond a job's own kill timeout
 
 
@@ -79,11 +82,7 @@ class Server:
             wire.send(self._connection, message)
 
     def _start(self, order: wire.Order, streams: list[int]) -> None:
-        # Import here what the job will need, or each fork would do so again.
-        with contextlib.suppress(UsageError):
-            system_class(os.fsdecode(order.environment.get(b"FTSH_SYSTEM", b"")))
-        if order.prepare:
-            import_module(order.prepare[0])
+        _load_for(order)
         moment = self._system.now()
         try:
             if len(streams) < 3:
@@ -151,6 +150,17 @@ class Server:
         ]
 
 
+def _load_for(order: wire.Order) -> None:
+    """Do here, once, what each fork would do again. A job reports its own errors."""
+    with contextlib.suppress(UsageError):
+        system_class(os.fsdecode(order.environment.get(b"FTSH_SYSTEM", b"")))
+    if order.prepare:
+        import_module(order.prepare[0])
+    if len(text := order.text or order.preview) <= _LARGEST_PREPARED:
+        with contextlib.suppress(ScriptError):
+            parse(decode(text, ""), "")
+
+
 def _kill_timeout(order: wire.Order) -> float:
     try:
         return read_invocation([], order.environment).settings.kill_timeout
@@ -163,7 +173,7 @@ def main() -> None:
     for number in (*HANDLED, *_STOPPING[1:]):
         signal.signal(number, signal.SIG_DFL)  # jobs can be signalled, whatever the caller ignores
     server = Server(socket.socket(fileno=int(sys.argv[1])))
-    parse('try 2 times\n a=$b .add. 1\n warm "$up" -> c\nend', "")
+    read_invocation(["-l", "40", "-t", "1"], {})  # compiles its patterns
     gc.freeze()
     server.run()
     os._exit(0)

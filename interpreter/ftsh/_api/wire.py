@@ -20,6 +20,7 @@ class Order(NamedTuple):
     directory: bytes
     environment: dict[bytes, bytes]
     umask: int
+    preview: bytes = b""  # what the script's file is likely to hold
     is_program: bool = False
     contained: bool = False  # list and kill whatever outlives it
     prepare: tuple[str, str, tuple[object, ...]] | None = None  # module, function and arguments to call first

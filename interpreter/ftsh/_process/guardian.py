@@ -22,7 +22,8 @@ _SLEEP = 'trap "" TERM HUP INT QUIT; cd /; read line; exec "$@"'
 
 
 class Guardian:
-    def __init__(self, host: Host, families: Families, environment: Environment) -> None:
+    def __init__(self, host: Host, families: Families, environment: Environment, wanted: bool) -> None:
+        self._wanted = wanted
         self._host = host
         self._families = families
         self._environment = environment
@@ -34,6 +35,8 @@ class Guardian:
 
     def record(self, family: Family) -> None:
         """Call before starting the command, for its mark, and again after, for its leader."""
+        if not self._wanted:
+            return
         if self._process is None or self._process.status is not None:
             self._start()
         if family not in self._slots:

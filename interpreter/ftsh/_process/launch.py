@@ -17,7 +17,7 @@ from ftsh._process.jobcontrol import JobControl
 from ftsh._process.mounts import Mounts
 from ftsh._process.scheduler import Cancelled, Scheduler
 from ftsh._process.signals import HANDLED, IGNORED_BY_PYTHON, Signals
-from ftsh._process.streams import DescriptorRoom, Streams, install
+from ftsh._process.streams import DescriptorRoom, Streams, close_all_but, install
 
 T = TypeVar("T")
 
@@ -95,7 +95,7 @@ class Launcher:
         """The result of `action`, which runs in a child that is left to its fate if the task is cancelled."""
 
         def child(_: Environment) -> None:
-            _close_all_but([writer, *keep])
+            close_all_but([writer, *keep])
             os.write(writer, _outcome_of(action))
             os._exit(0)
 
@@ -259,12 +259,3 @@ def _result_from(outcome: bytes) -> Any:
     if code:
         raise OSError(code, os.strerror(code))
     return result
-
-
-def _close_all_but(keep: list[int]) -> None:
-    start = 0
-    for descriptor in sorted(keep):
-        if start < descriptor:
-            os.closerange(start, descriptor)
-        start = descriptor + 1
-    os.closerange(start, max(os.sysconf("SC_OPEN_MAX"), start + 1))

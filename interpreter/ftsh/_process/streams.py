@@ -72,6 +72,15 @@ def install(streams: Streams) -> None:
         os.close(copy)
 
 
+def close_all_but(keep: list[int]) -> None:
+    start = 0
+    for descriptor in sorted(keep):
+        if start < descriptor:
+            os.closerange(start, descriptor)
+        start = descriptor + 1
+    os.closerange(start, max(os.sysconf("SC_OPEN_MAX"), start + 1))
+
+
 class DescriptorRoom:
     """Lets the shell use descriptors up to the hard limit, while its commands still get the soft one."""
 

@@ -45,7 +45,7 @@ class System:
         self.received: int | None = None  # the signal that is ending the shell
         self._signals = Signals(self.scheduler, self.families.reap)
         self.jobs = JobControl(self.host, self.families, self._signals, settings.tty)
-        self._guardian = Guardian(self.host, self.families, environment)
+        self._guardian = Guardian(self.host, self.families, environment, settings.guarded)
         abandon = partial(self.cancel, policy=ABANDON)
         self.launcher = Launcher(
             self.host, self.scheduler, self.families, self._signals, self.jobs, self._guardian, abandon

@@ -3,7 +3,7 @@
 import contextlib
 import gc
 import re
-from functools import cache
+from functools import cache, lru_cache
 
 from lark import Token
 from lark.exceptions import UnexpectedToken
@@ -21,12 +21,18 @@ MAX_OPERATORS = 2000  # in one statement, because a chain of operators nests too
 
 def parse(text: str, name: str) -> Block:
     """The tree of a decoded script. Raises ScriptError."""
+    try:
+        return _tree_of(text)
+    except Mistake as mistake:
+        raise ScriptError(name, text, mistake.offset, mistake.what) from None
+
+
+@lru_cache(maxsize=1)  # a coshell's job finds here what the warm process has just parsed for it
+def _tree_of(text: str) -> Block:
     collecting = gc.isenabled()
     gc.disable()  # a tree has no cycles, and searching it again and again makes long scripts slow
     try:
         return _Parse(text).run()
-    except Mistake as mistake:
-        raise ScriptError(name, text, mistake.offset, mistake.what) from None
     finally:
         if collecting:
             gc.enable()
