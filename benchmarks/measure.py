@@ -13,7 +13,6 @@ Command = Sequence[str | os.PathLike[str]]
 
 class Usage(NamedTuple):
     seconds: float
-    cpu_seconds: float
     output: str
 
 
@@ -22,10 +21,9 @@ def once(argv: Command, open_files: int | None = None) -> Usage:
         if open_files:
             resource.setrlimit(resource.RLIMIT_NOFILE, (open_files, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
 
-    before, start = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
+    start = time.perf_counter()
     done = subprocess.run(argv, stdout=subprocess.PIPE, text=True, check=True, preexec_fn=limit if open_files else None)
-    seconds, after = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN)
-    return Usage(seconds, after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime, done.stdout)
+    return Usage(time.perf_counter() - start, done.stdout)
 
 
 def medians(commands: Sequence[Command], rounds: int) -> list[float]:

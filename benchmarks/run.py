@@ -76,11 +76,11 @@ def plugin() -> Iterator[Row]:
     Path("all.bats").write_text("".join(f'@test "n{n}" {{\n  /bin/true\n}}\n' for n in range(200)))
     Path("unrelated/test_one.py").write_text("def test_one(): pass\n")
     if shutil.which("bats"):
-        yield beside("200 one-command tests", ["venv/bin/pytest", "-q", "suite"], "bats", ["bats", "all.bats"], 0.4, 3)
+        yield beside("200 one-command tests", ["venv/bin/pytest", "-q", "suite"], "bats", ["bats", "all.bats"], 0.4)
     else:
         yield Row("200 one-command tests", "not measured: install bats", None, 0.4)
     unrelated = ["venv/bin/pytest", "-q", "unrelated"]
-    loaded, blocked = medians([unrelated, [*unrelated, "-p", "no:ftsh"]], 25)
+    loaded, blocked = medians([unrelated, [*unrelated, "-p", "no:ftsh"]], 40)
     yield Row(
         "cost to an unrelated pytest run",
         f"{loaded:.3f} s; without {blocked:.3f} s",
@@ -113,10 +113,9 @@ def scale() -> Iterator[Row]:
     yield Row("5,000 branches, 1,024 files", f"{wide.seconds:.1f} s", megabytes(wide.output), 150, " MB")
     large = once(ftsh(f"head -c 1000000000 /dev/zero -> v; wc -c -< v; {PEAK_MEMORY}"))
     yield Row("capturing and reading 1 GB", f"{large.output.split()[0]} bytes", megabytes(large.output), 50, " MB")
-    waiting, idle = (once(ftsh(f"try 1 hour; sleep {seconds}; end")).cpu_seconds for seconds in (5, 0))
-    yield Row(
-        "processor time to wait 5 s", f"{waiting:.3f} s; no wait {idle:.3f} s", max(waiting - idle, 0) * 1000, 20, " ms"
-    )
+    probe = "cut '-d ' -f1 /proc/$$/schedstat"
+    before, after = map(int, once(ftsh(f"{probe}; try 1 hour; sleep 5; end; {probe}")).output.split())
+    yield Row("processor time to wait 5 s", "starting two commands included", (after - before) / 1e6, 5, " ms")
 
 
 def growth() -> Iterator[Row]:

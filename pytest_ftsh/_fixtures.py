@@ -72,6 +72,8 @@ def open_testbed(request: pytest.FixtureRequest) -> Iterator[Testbed]:
     plugins = request.config.pluginmanager
     if not plugins.has_plugin("ftsh-verifier"):
         plugins.register(_Verifier(), "ftsh-verifier")
+    # If the test patches PATH too, monkeypatch must end by restoring the original, and not the one with shims.
+    request.getfixturevalue("monkeypatch").setenv("PATH", os.environ.get("PATH", os.defpath))
     testbed = request.node.stash[_testbed] = _FixtureTestbed(request.node).__enter__()
     try:
         yield testbed

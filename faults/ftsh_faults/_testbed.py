@@ -74,10 +74,12 @@ class Testbed:
     def stub(self, command: str, stdout: str | bytes = "", stderr: str | bytes = "", status: int = 0) -> None:
         """What the command does when no fault fires. Without a stub, the real one runs."""
         self._stage.add_stub(declare.stub(command, {"stdout": stdout, "stderr": stderr, "status": status}))
+        self._export()
 
     def spy(self, command: str) -> None:
         """Record the command's calls, and change nothing."""
         self._stage.spy(declare.command_name(command))
+        self._export()
 
     def calls(self, command: str) -> list[Call]:
         """Its calls so far, in order. It must have a stub, a fault or a spy, or be called by ftsh."""
@@ -153,6 +155,7 @@ class Testbed:
     def virtual_time(self) -> None:
         """Skip `sleep` and `slow` for every program, and not only under ftsh."""
         self._stage.use_virtual_clock(True)
+        self._export()
 
     def run(
         self,

@@ -139,9 +139,9 @@ class Journal:
         self._pid = pid
         self._clock = clock
         self._place = place
-        self._listeners: list[tuple[int, Callable[[Event], None]]] = []
+        self._listeners: list[tuple[int, Callable[[Event], object]]] = []
 
-    def listen(self, level: int, listener: Callable[[Event], None]) -> None:
+    def listen(self, level: int, listener: Callable[[Event], object]) -> None:
         self._listeners.append((level, listener))
         self.level = max(self.level, level)
 

@@ -65,7 +65,7 @@ def test_modes_and_times_are_safe_where_mounts_can_be_private(faults, here, vict
 
 
 def test_what_a_run_may_write(faults, here, victim):
-    line = f"echo > new; echo > ~/a; mv $(mktemp) b; echo > /dev/null; echo > /dev/stdout; echo > self; echo > {victim}/new"
+    line = f"mv $(mktemp) b; for f in new ~/a /dev/null /dev/stdout self {victim}/new; do echo > $f; done"
     with pytest.raises(SweepError, match="--allow-write"):
         faults.sweep(["sh", "-ec", line], dir="work")
     assert not faults.sweep(["sh", "-ec", line], dir="work", allow_write=victim, only="none").findings
@@ -102,7 +102,8 @@ def test_it_refuses_where_it_cannot_confine(faults, here, monkeypatch):
 
 def test_the_confine_directive(pytester, tmp_path):
     (tmp_path / "precious").touch()
-    text = f"#: confine\n#: fault ls fail\n#: expect failure\n#: expect file made\ntry\nls\ncatch\ntouch made\nrm {tmp_path}/precious\nend"
+    text = "#: confine\n#: fault ls fail\n#: expect failure\n#: expect file made\n"
+    text += f"try; ls; catch; touch made; rm {tmp_path}/precious; end"
     pytester.makefile(".ftsh", test_a=text)
     pytester.runpytest().assert_outcomes(passed=1)
     assert (tmp_path / "precious").exists()

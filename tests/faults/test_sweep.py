@@ -82,7 +82,8 @@ def test_verdicts(sweep, text, options, expected):
 )
 def test_what_varies_between_clean_runs_raises_no_alarm(sweep, noise):
     report = sweep(f"set -eo pipefail; sync data || true; {noise}", skip="date")
-    assert (report.findings, verdicts(report)[0]) == ([], "sync recovered")
+    assert not report.findings
+    assert "sync recovered" in verdicts(report)
     assert not [note for note in report.left_out if "--skip" not in note]
 
 

@@ -184,6 +184,14 @@ def test_commands_are_cancelled_after_the_shell_is_killed(shells):
     assert shells.alive() == [daemon]
 
 
+@linux_only
+def test_the_guardian_grants_the_whole_kill_timeout(shells):
+    shell = shells.start("bash job", "-t", "5", job="trap 'sleep 0.2; echo yes > cleaned; exit' TERM; bash hang & wait")
+    shells.await_pids(1)
+    shell.kill()
+    assert until(lambda: shells.read("cleaned")) == "yes\n"
+
+
 def test_the_guardian_is_small_and_holds_no_pipe_of_the_caller(shells):
     reader, writer = os.pipe()
     shell = shells.start("bash hang", pass_fds=[writer])

@@ -13,6 +13,7 @@ OUTPUTS = {
     "equals, commas and brackets": ("echo if=a -d, (x) a=b=c", "if=a -d, (x) a=b=c\n"),
     "comma in a value": ("x=a,b; echo $x", "a,b\n"),
     "comments": ("echo a#b # c\n# d\necho e", "a#b\ne\n"),
+    "a value may start with #": ("x=#fff; y= #c\necho $x$y", "#fff\n"),
     "touching pieces": ("""x=1; printf [%s] a"b $x"'$x'\\ z""", "[ab 1$x z]"),
     "quotes span lines": ("echo 'a\nb' \"c\nd\"", "a\nb c\nd\n"),
     "escapes in quotes": (r"""echo "\" \' \\ \$ \n" '\" \' \\ \$ \n'""", r"""" ' \ $ \n " ' \ $ \n""" + "\n"),
@@ -68,7 +69,7 @@ OUTPUTS = {
     "else if": ("n=2; if $n .eql. 1; echo a; else if $n .eql. 2; echo b; else; echo c; end", "b\n"),
     "while": ("n=0; while $n .lt. 3; echo -n $n; n=$n .add. 1; end", "012"),
     "catch decides the result": ("try; false; catch; echo caught; end; echo on", "caught\non\n"),
-    "limits are expressions": ("n=1; try $n .add. 1 times for 1 hour every 0 seconds; echo a; false; catch; end", "a\na\n"),
+    "computed limits": ("n=1; try $n .add. 1 times 1 hour every 0 seconds; echo a; false; catch; end", "a\na\n"),
     "no time, no attempt": ("try for 0 seconds; echo a; catch; echo none; end", "none\n"),
     "inner catch yields to an outer limit": (
         "try 0.05 seconds; try 1 hour; sleep 99; catch; echo inner; end; catch; echo outer; end", "outer\n"),
@@ -78,7 +79,7 @@ OUTPUTS = {
         "try 0.05 seconds; while true; f 900; end; catch; echo cut; end", "cut\n"),
     "a computing branch lets others run": (
         "try; forall i in 1 2; while $i .eq. 1; end; false; end; catch; echo cut; end", "cut\n"),
-    "forany tries each once": ("try; forany i in 1 .to. 3 x; echo $i >> f; false; end; catch; sort f; end", "1\n2\n3\nx\n"),
+    "forany, once each": ("try; forany i in 1 .to. 3 x; echo $i >> f; false; end; catch; sort f; end", "1\n2\n3\nx\n"),
     "branches have their own environment": (
         "export V=0; forall i in 1; V=1; printenv V; cd /; end; printenv V; ls", "1\n0\nt.ftsh\n"),
     "exec ends a branch": ("forall i in 1; exec echo a; echo b; end; echo c", "a\nc\n"),
@@ -108,6 +109,7 @@ FAILURES = {
     "cd $unset": "cd takes one directory, not 0",
     "cd t.ftsh": "Not a directory",
     "./t.ftsh": "couldn't be executed: Permission denied",
+    "ECHO a": "lower case",
     "x = 1": "an assignment has no space",
     "sh -c 'kill -SEGV $$'": "exited abnormally with signal 11 (SIGSEGV)",
     "$unset": "expands to nothing",

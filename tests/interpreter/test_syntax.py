@@ -68,7 +68,8 @@ def test_nothing_runs_before_a_syntax_error(run):
     assert run("echo a\n\tls | wc\n") == (
         1,
         "",
-        "t.ftsh:2:5: there are no pipes: write `first -> var` and then `second -< var`, or use `sh -c 'first | second'`\n"
+        "t.ftsh:2:5: there are no pipes: write `first -> var` and then `second -< var`, "
+        "or use `sh -c 'first | second'`\n"
         "     ls | wc\n"
         "        ^\n",
     )

@@ -12,7 +12,8 @@ ARGUMENTS = ["--fault", "curl throttled seconds=0", "--", "sh", "-c", "curl"]
 def test_a_kind_from_a_conftest_works_everywhere(scenario, pytester):
     shutil.copy(EXAMPLE, pytester.path)
     pytester.makepyfile(
-        test_b="def test_it(faults):\n    faults.inject('a', 'throttled', seconds=0)\n    assert faults.run(['a']).status == 22"
+        test_b="def test_it(faults):\n    faults.inject('a', 'throttled', seconds=0)\n"
+        "    assert faults.run(['a']).status == 22"
     )
     scenario("#: fault a throttled\n#: expect failure\n#: expect stderr 429\na").assert_outcomes(passed=2)
     assert command(FTSH_FAULTS, "run", *ARGUMENTS) == (22, "", "curl: 429 Too Many Requests\n")

@@ -46,7 +46,8 @@ def test_skip_and_xfail(scenario):
 def test_a_project_without_ftsh_loads_almost_nothing(pytester):
     pytester.makepyfile(
         "import sys\ndef test_it():\n"
-        "    assert sorted(m for m in sys.modules if m.startswith(('ftsh', 'pytest_ftsh'))) == ['pytest_ftsh', 'pytest_ftsh._plugin']"
+        "    loaded = sorted(m for m in sys.modules if m.startswith(('ftsh', 'pytest_ftsh')))\n"
+        "    assert loaded == ['pytest_ftsh', 'pytest_ftsh._plugin']"
     )
     result = pytester.runpytest_subprocess()
     result.assert_outcomes(passed=1)
@@ -116,6 +117,21 @@ def test_fixture_failures_point_at_the_test(pytester):
     result.stdout.fnmatch_lines(["*`job fail` never fired*", "Seed *To repeat: pytest test_a.py::test_unfired*"])
     result.stdout.fnmatch_lines(["test_a.py:4: FaultError"])
     assert "registry.py" not in result.stdout.str()
+
+
+def test_a_test_may_patch_path_too(pytester):
+    pytester.makepyfile("""
+        import os, subprocess
+        BEFORE = os.environ["PATH"]
+        def test_first(monkeypatch, faults):
+            faults.missing("sort")
+            monkeypatch.setenv("PATH", "/usr/bin", prepend=":")
+            faults.stub("seq", status=9)
+            assert subprocess.run(["seq", "1"]).returncode == 9
+        def test_second():
+            assert os.environ["PATH"] == BEFORE
+    """)
+    pytester.runpytest().assert_outcomes(passed=2)
 
 
 def test_the_ftsh_fixture(ftsh, faults, tmp_path):

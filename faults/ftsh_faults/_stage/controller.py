@@ -22,6 +22,7 @@ class Controller:
     def __init__(self, director: Director, clock: Clock, host: Host, lock: threading.RLock, private: str) -> None:
         self.director = director
         self.anchor: int | None = None  # time stands to be skipped only while this process lives
+        self.bystander = 0  # a process beside the anchor that is no part of the run
         self.on_deadlock: Callable[[], None] | None = None
         self._clock = clock
         self._host = host
@@ -94,7 +95,7 @@ class Controller:
         timers += [shell.wake_at for shell in shells if shell.wake_at is not None]
         if not timers and not (self.on_deadlock and (director.actors or held or shells)):
             return timeout
-        scene = Scene(held, {shell.pid: shell.awaited for shell in shells}, strict=not timers)
+        scene = Scene({*held, self.bystander}, {shell.pid: shell.awaited for shell in shells}, strict=not timers)
         participants = [*held, *scene.shells, *([self.anchor] if self.anchor else [])]
         if not (self._quiet.holds(scene, participants) and self._anchor_lives()) or director.channel.wait(0):
             return min(timeout, self._recheck)

@@ -7,14 +7,15 @@ import tempfile
 
 from ftsh_faults._stage.confine import Confinement
 
-PREFIX = "ftsh-"
-
 
 def make_private() -> str:
-    return os.path.realpath(tempfile.mkdtemp(prefix=PREFIX))
+    return os.path.realpath(tempfile.mkdtemp(prefix="ftsh-"))
 
 
 def remove(folder: str) -> None:
+    if os.path.islink(folder):  # the script's doing, and not to be followed
+        os.unlink(folder)
+        return
     try:
         shutil.rmtree(folder)
     except OSError:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import ftsh_faults._stage.confine as confine
-from ftsh._api.coshell import Argument, Coshell, Job, Script, _encoded, _script_arguments
+from ftsh._api.coshell import Argument, Coshell, CoshellError, Job, Script, _encoded, _script_arguments
 from ftsh._api.wire import Leftover
 from ftsh._events import PROCESSES, Event, Kind
 from ftsh._process.environment import inherited_environment
@@ -143,7 +143,7 @@ def _begin(stage: Stage, job: Job) -> float:
                 if not stage.plan.has_run:
                     armed.since = began - stage.director.began
             stage.plan.has_run = True
-            stage.controller.anchor = job.pid
+            stage.controller.anchor, stage.controller.bystander = job.pid, job._spare
     return began
 
 
@@ -154,7 +154,8 @@ def _see_through(stage: Stage, coshell: Coshell, job: Job, run: Run) -> tuple[bo
     def on_deadlock() -> None:
         nonlocal deadlocked
         deadlocked = True
-        coshell._abort(job)
+        with suppress(CoshellError):
+            coshell._abort(job)
 
     if stage.is_live:
         stage.controller.on_deadlock = on_deadlock if run.ends_on_deadlock else None

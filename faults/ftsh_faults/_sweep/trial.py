@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import threading
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -51,7 +50,6 @@ class Bench:
     def __init__(self, options: SweepOptions, original: Original) -> None:
         self._options = options
         self._original = original
-        self._closing = threading.Lock()
         with ExitStack() as cleanup:
             self._stage = stage = Stage(options.seed)
             cleanup.callback(stage.close)
@@ -59,7 +57,6 @@ class Bench:
             stage.spy_on_all(options.environment.get("PATH", os.defpath))
             for stub in options.stubs:
                 stage.add_stub(stub)
-            Path(stage.private, ".testbed").touch()
             Path(stage.private, "tracer").write_text(_LINE_TRACER)
             self._cleanup = cleanup.pop_all()
         self._scratch = f"{stage.private}/scratch"
@@ -67,8 +64,7 @@ class Bench:
 
     def interrupt(self) -> None:
         """End the present run, and refuse any more. Any thread may call this."""
-        with self._closing:
-            self._coshell.close()
+        self._coshell.close()
 
     def close(self) -> None:
         self._cleanup.close()
@@ -102,6 +98,7 @@ class Bench:
             call.argv = [self._general(word) for word in call.argv]
             call._script = call._script.removeprefix(self._work + "/")
         fired = bool(stage.plan.firings)
+        folders.remove(own["HOME"] + "/.cache")
         files = snapshot(self._work, "", stage.private) | snapshot(own["HOME"], "~/", stage.private)
         return Trial(result, self._general(result.stdout), files, calls, fired, self._check(run))
 

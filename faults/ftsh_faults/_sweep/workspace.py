@@ -10,7 +10,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ftsh_faults._errors import SweepError
-from ftsh_faults._stage.folders import PREFIX
 
 SCRATCH = "$SCRATCH"  # stands for the path that differs from one copy to the next
 
@@ -26,14 +25,12 @@ class Entry(NamedTuple):
 
 
 def _walk(folder: str, prefix: str = "") -> Iterator[tuple[str, os.DirEntry[str]]]:
-    """Each folder comes before what it holds. Links are not followed, and testbeds' folders are left out."""
+    """Each folder comes before what it holds. Links are not followed."""
     pending = [(folder, prefix)]
     while pending:
         parent, above = pending.pop()
         for entry in sorted(os.scandir(parent), key=lambda entry: entry.name):
             if entry.is_dir(follow_symlinks=False):
-                if entry.name.startswith(PREFIX) and os.path.exists(f"{entry.path}/.testbed"):
-                    continue
                 pending.append((entry.path, f"{above}{entry.name}/"))
             yield above + entry.name, entry
 

@@ -13,6 +13,7 @@ from typing import IO, Any, Self, TypeAlias
 
 import ftsh._api.wire as wire
 from ftsh._process.environment import inherited_environment
+from ftsh._process.host import choose_host
 from ftsh._process.python import python_command
 from ftsh._syntax.source import to_bytes
 
@@ -37,6 +38,7 @@ class Job:
         self._number = number
         self._errno = 0
         self._started = 0.0
+        self._spare = 0
         self._leftovers: list[wire.Leftover] = []
         self.pid = 0
         self.status: int | None = None
@@ -67,6 +69,7 @@ class Coshell:
         self._running: dict[int, Job] = {}
         self._finished: dict[Job, None] = {}
         self._numbers = 0
+        self._host = choose_host(portable=False)
         self._changed = threading.Condition()
         self._sending = threading.Lock()
         self._closed = False
@@ -164,7 +167,9 @@ class Coshell:
         directory = os.fsencode(os.path.abspath(os.curdir if cwd is None else cwd))
         if cwd is not None and not os.path.isdir(directory):
             raise NotADirectoryError(f"cwd is not a directory: {os.fspath(cwd)}")
-        order = wire.Order(0, arguments, text, directory, _environment(env), _umask(), **extras)
+        order = wire.Order(
+            0, arguments, text, directory, _environment(env), self._host.umask(), self._host.processors(), **extras
+        )
         job = self._reserve(block)
         try:
             with contextlib.ExitStack() as opened:
@@ -234,7 +239,7 @@ class Coshell:
         if not (job := self._running.get(message.number)):
             return
         if isinstance(message, wire.Started):
-            _, job.pid, job._started, job._errno = message
+            _, job.pid, job._started, job._spare, job._errno = message
             if job.pid:
                 self.total += 1
             else:
@@ -268,15 +273,6 @@ def _environment(env: Mapping[str, str] | None) -> dict[bytes, bytes]:
     if illegal := [name for name in env if not name or "=" in name]:
         raise ValueError(f"{illegal[0]!r} cannot name an environment variable")
     return dict(zip(_encoded(list(env)), _encoded(list(env.values())), strict=True))
-
-
-def _umask() -> int:
-    with contextlib.suppress(OSError, IndexError), open("/proc/self/status", "rb") as status:
-        return int(status.read().partition(b"\nUmask:")[2].split()[0], 8)
-    # POSIX can read it only by changing it, which other threads might see, so err on the private side.
-    mask = os.umask(0o077)
-    os.umask(mask)
-    return mask
 
 
 def _descriptors(files: Sequence[File], opened: contextlib.ExitStack) -> list[int]:

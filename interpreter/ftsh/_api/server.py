@@ -8,11 +8,10 @@ import select
 import signal
 import socket
 import sys
-from functools import partial
 from importlib import import_module
 
 import ftsh._api.wire as wire
-from ftsh._api.job_process import become
+from ftsh._api.spare import Spare
 from ftsh._process.cancel import ABANDON
 from ftsh._process.family import Family
 from ftsh._process.host import Process
@@ -45,6 +44,7 @@ class Server:
         self._system = System(Settings(portable=os.environ.get("FTSH_PORTABLE") == "1"), os.environb)
         self._scheduler = self._system.scheduler
         self._jobs: dict[int, _Job] = {}
+        self._spare: Spare | None = None
 
     def run(self) -> None:
         # A fork of the caller may keep the socket open, so the caller is watched as well.
@@ -66,6 +66,8 @@ class Server:
                 self._scheduler.wait_for_descriptor(self._connection.fileno(), select.POLLIN)
                 self._obey(*wire.receive(self._connection))
         self._scheduler.root.cancel()
+        if self._spare:
+            self._spare.dismiss()
         self._scheduler.wait(lambda: not self._jobs, shielded=True)
 
     def _obey(self, message: wire.Message, streams: list[int]) -> None:
@@ -82,12 +84,11 @@ class Server:
             wire.send(self._connection, message)
 
     def _start(self, order: wire.Order, streams: list[int]) -> None:
-        _load_for(order)
         moment = self._system.now()
         try:
             if len(streams) < 3:
                 raise OSError(errno.EMFILE, "")
-            family = self._system.launcher.fork(order.environment, partial(become, order, streams))
+            family = self._take_spare().start(order, streams)
         except OSError as error:
             self._tell(wire.Started(order.number, 0, errno=error.errno or errno.EIO))
             return
@@ -96,7 +97,18 @@ class Server:
                 os.close(stream)
         task = self._scheduler.start(lambda: self._supervise(self._jobs[order.number]), self._scheduler.root)
         self._jobs[order.number] = _Job(order, family, task.scope)
-        self._tell(wire.Started(order.number, family.pid, moment))
+        if order.number > 1:  # a coshell for a single script needs none
+            with contextlib.suppress(OSError):
+                _load_for_more_like(order)
+                self._spare = Spare(self._system)
+        self._tell(wire.Started(order.number, family.pid, moment, self._spare.family.pid if self._spare else 0))
+
+    def _take_spare(self) -> Spare:
+        spare, self._spare = self._spare, None
+        if spare and spare.family.status is not None:
+            spare.dismiss()
+            spare = None
+        return spare or Spare(self._system)
 
     def _signal(self, job: _Job, number: int) -> None:
         if number in _STOPPING:
@@ -150,7 +162,7 @@ class Server:
         ]
 
 
-def _load_for(order: wire.Order) -> None:
+def _load_for_more_like(order: wire.Order) -> None:
     """Do here, once, what each fork would do again. A job reports its own errors."""
     with contextlib.suppress(UsageError):
         system_class(os.fsdecode(order.environment.get(b"FTSH_SYSTEM", b"")))
@@ -174,6 +186,7 @@ def main() -> None:
         signal.signal(number, signal.SIG_DFL)  # jobs can be signalled, whatever the caller ignores
     server = Server(socket.socket(fileno=int(sys.argv[1])))
     read_invocation(["-l", "40", "-t", "1"], {})  # compiles its patterns
+    parse("warm up", "")
     gc.freeze()
     server.run()
     os._exit(0)

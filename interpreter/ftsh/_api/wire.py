@@ -20,6 +20,7 @@ class Order(NamedTuple):
     directory: bytes
     environment: dict[bytes, bytes]
     umask: int
+    processors: list[int]  # that the caller may use, first the one that it is on
     preview: bytes = b""  # what the script's file is likely to hold
     is_program: bool = False
     contained: bool = False  # list and kill whatever outlives it
@@ -38,7 +39,8 @@ class Abort(NamedTuple):
 class Started(NamedTuple):
     number: int
     pid: int
-    moment: float = 0.0  # on the monotonic clock, just before the fork
+    moment: float = 0.0  # on the monotonic clock, just before it began
+    spare: int = 0  # the idle fork that waits for the next job
     errno: int = 0
 
 

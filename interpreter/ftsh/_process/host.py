@@ -66,6 +66,14 @@ class Host(Protocol):
 
     def activity(self, pid: int) -> "Activity | None": ...
 
+    def umask(self) -> int: ...
+
+    def processors(self) -> list[int]:
+        """Those that this thread may use, first the one that it is on. Empty if that is unknown."""
+
+    def run_on(self, pid: int, processors: list[int]) -> None:
+        """Keep a process to these, if there are any."""
+
     def mount_types(self) -> Mapping[bytes, str]:
         """The file system type at each mount point. The same object, as long as nothing has changed."""
 

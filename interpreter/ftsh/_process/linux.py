@@ -165,6 +165,18 @@ class Linux:
             doing = "something"
         return Activity(doing, sum(activity.switches for activity in threads))
 
+    def umask(self) -> int:
+        return int(_read("/proc/self/status").partition(b"\nUmask:")[2].split()[0], 8)
+
+    def processors(self) -> list[int]:
+        present = libc.sched_getcpu()
+        return sorted(os.sched_getaffinity(0), key=lambda processor: processor != present)
+
+    def run_on(self, pid: int, processors: list[int]) -> None:
+        if processors:
+            with contextlib.suppress(OSError):
+                os.sched_setaffinity(pid, processors)
+
     def mount_types(self) -> Mapping[bytes, str]:
         if self._mount_watch is None:
             descriptor = os.open("/proc/self/mountinfo", os.O_RDONLY)

@@ -101,6 +101,17 @@ class Posix:
             return None
         return Activity("something" if state == "S" else "work" if state in "RD" else "stopped", switches)
 
+    def umask(self) -> int:
+        mask = os.umask(0o077)  # other threads may see this for a moment, so err on the private side
+        os.umask(mask)
+        return mask
+
+    def processors(self) -> list[int]:
+        return []
+
+    def run_on(self, pid: int, processors: list[int]) -> None:
+        """POSIX has no way to."""
+
     def mount_types(self) -> Mapping[bytes, str]:
         return {os.fsencode(mount.mountpoint): mount.fstype for mount in psutil.disk_partitions(all=True)}
 

@@ -45,7 +45,8 @@ class System:
         self.received: int | None = None  # the signal that is ending the shell
         self._signals = Signals(self.scheduler, self.families.reap)
         self.jobs = JobControl(self.host, self.families, self._signals, settings.tty)
-        self._guardian = Guardian(self.host, self.families, environment, settings.guarded)
+        own_timeout = {b"FTSH_KILL_TIMEOUT": b"%f" % settings.kill_timeout}  # not the shorter one for nested shells
+        self._guardian = Guardian(self.host, self.families, {**environment, **own_timeout}, settings.guarded)
         abandon = partial(self.cancel, policy=ABANDON)
         self.launcher = Launcher(
             self.host, self.scheduler, self.families, self._signals, self.jobs, self._guardian, abandon
@@ -66,6 +67,11 @@ class System:
         self._guardian.dismiss()
         if self._log:
             self._log.finish()
+
+    def withdraw(self) -> None:
+        """Give the process back as it was, to be used for something else."""
+        self._signals.hand_over()
+        self.host.adopt_orphans(False)
 
     def end_because_of(self, number: int) -> None:
         if self.received is None:

@@ -21,8 +21,11 @@ def launch_for(branch: Branch, argv: list[bytes]) -> Launch:
 
 def not_started(branch: Branch, argv: list[bytes], error: OSError) -> Failure:
     reason = error.strerror or str(error)
-    if argv[1:2] == [b"="] and isinstance(error, FileNotFoundError):
-        reason += " (an assignment has no space before its '=')"
+    if isinstance(error, FileNotFoundError):
+        if argv[1:2] == [b"="]:
+            reason += " (an assignment has no space before its '=')"
+        elif argv[0].isalpha() and argv[0].isupper():
+            reason += " (keywords and builtins are lower case)"
     shell = branch.shell
     shell.journal.emit(Kind.COMMAND_NOT_STARTED, name=to_text(argv[0]), process=shell.system.pid, text=reason)
     return Failure()

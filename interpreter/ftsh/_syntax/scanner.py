@@ -40,9 +40,9 @@ class Scanner:
 
     def __iter__(self) -> Iterator[Token]:
         text = self._text
-        line, counted, at = 1, 0, 0
+        line, counted, at, kind = 1, 0, 0, ""
         while True:
-            if gap := _GAP.match(text, at):
+            if not (kind == "ASSIGN" and text.startswith("#", at)) and (gap := _GAP.match(text, at)):
                 at = gap.end()
             line += text.count("\n", counted, at)
             counted = at
@@ -50,7 +50,7 @@ class Scanner:
                 yield Token("_EOL", "", at, line, end_pos=at)
                 if at == len(text):
                     return
-                self.at_start, self.opener = True, ""
+                self.at_start, self.opener, kind = True, "", ""
                 at += 1
                 continue
             kind, value, end = self._token_at(at)
