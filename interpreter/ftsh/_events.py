@@ -31,6 +31,7 @@ class Kind(StrEnum):
     ASSIGNMENT = "assignment"
     BLOCK = "block"
     ITEM = "item"
+    BRANCH = "branch"
     END = "end"
     CATCH = "catch"
     TRY_ATTEMPT = "try_attempt"
@@ -69,6 +70,7 @@ PHRASES: dict[str, tuple[int, str]] = {
     Kind.ASSIGNMENT: (COMMANDS, "{name}={text}"),
     Kind.BLOCK: (STRUCTURE, "{text}"),
     Kind.ITEM: (STRUCTURE, "{name}={text}"),
+    Kind.BRANCH: (STRUCTURE, "{name}={text}"),
     Kind.END: (STRUCTURE, "END"),
     Kind.CATCH: (STRUCTURE, "CATCH"),
     Kind.TRY_ATTEMPT: (STRUCTURE, "TRY attempt {attempt}"),

@@ -5,6 +5,7 @@ from ftsh import quote
 from ftsh._syntax.errors import ScriptError
 from ftsh._syntax.parser import keywords, parse
 from ftsh._syntax.source import decode, to_bytes
+from ftsh_faults._model.words import join_words, split_words
 from fuzz import assert_prints_to_the_same_tree, assert_scenarios_or_located_error, assert_script_or_located_error
 
 any_text = st.text(st.characters(exclude_characters="\0", exclude_categories=["Cs"]) | st.sampled_from("\r\n\"'\\$ "))
@@ -91,6 +92,11 @@ def test_any_bytes_give_scenarios_or_a_located_error(data):
 def test_quote_round_trips(text, ending):
     [command] = parse(decode(to_bytes(f"{quote(text)} {quote(text)}{ending}"), "s"), "s")
     assert [word.constant for word in command.words] == [text, text]
+
+
+@given(st.lists(any_text | any_text.map("args={}".format), max_size=3))
+def test_a_replayed_faults_words_round_trip(given_words):
+    assert split_words(join_words(given_words)) == given_words
 
 
 def model(tree):

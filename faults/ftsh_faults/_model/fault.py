@@ -1,6 +1,5 @@
 """Faults and stubs as they are declared."""
 
-import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ from ftsh._events import printable
 from ftsh_faults._errors import FaultError, unknown
 from ftsh_faults._model.kinds import MOUNT_KINDS
 from ftsh_faults._model.registry import SELECTORS, FaultKind, Option, Registry, read_options
-from ftsh_faults._model.words import key_values
+from ftsh_faults._model.words import join_words, key_values
 
 __tracebackhide__ = True
 
@@ -44,7 +43,7 @@ class Fault:
     backend: str | None = None  # None unless it is a mount
 
     def __str__(self) -> str:
-        return printable(shlex.join(self.words))
+        return printable(join_words(self.words))
 
 
 @dataclass(frozen=True)

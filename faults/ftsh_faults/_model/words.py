@@ -40,6 +40,19 @@ def _refuse_lookalikes(plain: str, in_word: bool) -> None:
         raise FaultError("a curly quote is not a quote: type \" or '")
 
 
+def join_words(words: Iterable[str]) -> str:
+    """What `split_words` undoes. It uses double quotes, so that it reads well inside a shell's single ones."""
+    return " ".join(map(_spelled, words))
+
+
+def _spelled(word: str) -> str:
+    name = option[0] if (option := re.match(r"[a-z]+=", word)) else ""
+    value = word[len(name) :]
+    if re.fullmatch(r"[\w@%+=:,./*?-]+", value, re.ASCII):
+        return word
+    return name + '"' + re.sub(r'["\\]', r"\\\g<0>", value).replace("\n", "\\n").replace("\t", "\\t") + '"'
+
+
 def key_values(words: Iterable[str]) -> dict[str, str]:
     options: dict[str, str] = {}
     for word in words:

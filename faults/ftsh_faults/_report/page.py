@@ -120,7 +120,7 @@ def _lane(lane: Lane, scale: _Scale, source: list[str]) -> Iterator[str]:
     for span in lane.spans:
         rows.setdefault(span.line, []).append(span)
     for line, spans in sorted(rows.items()):
-        code = _text(source[line - 1].expandtabs(4)) if 0 < line <= len(source) else ""
+        code = _text(source[line - 1].expandtabs(4).replace("    ", "  ")) if 0 < line <= len(source) else ""
         marks = [span for span in spans if span.is_mark]
         drawn = "".join([*(_bar(span, scale) for span in spans if not span.is_mark), *_marks(marks, scale)])
         yield (

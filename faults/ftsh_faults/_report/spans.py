@@ -46,7 +46,7 @@ class Lane:
     pid: int
     script: str
     branch: str
-    item: str = ""
+    item: str
     spans: list[Span] = field(default_factory=list)
     last_time: float = 0.0
     _command: Span | None = None
@@ -92,8 +92,6 @@ class Lane:
         match event.kind:
             case Kind.COMMAND:
                 self._command = self._add("ok", event.message, event)
-            case Kind.ITEM if self.branch and not self.item:
-                self.item = event.message
             case Kind.TRY_ATTEMPT:
                 if event.attempt:
                     self._end_attempt(event)
@@ -124,9 +122,12 @@ class Lane:
 
 def lanes_of(events: Iterable[Event]) -> list[Lane]:
     """One for each branch of each shell, in the order in which they began."""
-    lanes: dict[tuple[int, str, str], Lane] = {}
+    lanes: dict[tuple[int, str, str, str], Lane] = {}
+    items: dict[tuple[int, str], str] = {}
     for event in events:
-        key = event.pid, event.script if event.pid else "", event.branch
+        if event.kind == Kind.BRANCH:  # a later `forall` over the same items goes on in the same lanes
+            items[event.pid, event.branch] = event.message
+        key = event.pid, event.script if event.pid else "", event.branch, items.get((event.pid, event.branch), "")
         lanes.setdefault(key, Lane(*key)).take(event)
     end = max((lane.last_time for lane in lanes.values()), default=0)
     for lane in lanes.values():

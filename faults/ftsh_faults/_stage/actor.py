@@ -31,6 +31,7 @@ class Actor:
         self.pid = pid
         self.call = call
         self.waiting = False
+        self.has_child = False
         self.wake_at: float | None = None
         self.signals_to_lose: float = 0
         self._steps = deque(script)
@@ -82,6 +83,7 @@ class Actor:
                 self.signals_to_lose = count
                 return bashcode.report_signals()
             case steps.Orphan(escape):
+                self.has_child = True
                 return bashcode.start_orphan(escape, *self._cast_orphan(self.call))
             case RunReal(program, _, steps.Truncate(length, status)):
                 return bashcode.truncate(program, name, length, status, self._save_environment())

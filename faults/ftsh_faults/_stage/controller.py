@@ -95,7 +95,9 @@ class Controller:
         timers += [shell.wake_at for shell in shells if shell.wake_at is not None]
         if not timers and not (self.on_deadlock and (director.actors or held or shells)):
             return timeout
-        scene = Scene({*held, self.bystander}, {shell.pid: shell.awaited for shell in shells}, strict=not timers)
+        childless = {actor.pid for actor in director.actors.values() if actor.waiting and not actor.has_child}
+        awaited = {shell.pid: shell.awaited for shell in shells}
+        scene = Scene({*held, self.bystander}, childless, awaited, strict=not timers)
         participants = [*held, *scene.shells, *([self.anchor] if self.anchor else [])]
         if not (self._quiet.holds(scene, participants) and self._anchor_lives()) or director.channel.wait(0):
             return min(timeout, self._recheck)

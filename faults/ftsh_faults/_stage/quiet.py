@@ -15,6 +15,7 @@ from ftsh._process.host import Activity, Host
 @dataclass(frozen=True)
 class Scene:
     parked: Collection[int]  # processes that wait for the testbed alone
+    childless: Collection[int]  # those among them that have started nothing
     shells: Mapping[int, Collection[int]]  # each idle shell, with the processes that it waits for
     strict: bool  # whether a process outside any shell must also show what it waits for
 
@@ -25,12 +26,17 @@ class Quiet:
 
     def holds(self, scene: Scene, participants: Iterable[int]) -> bool:
         self._host.refresh()
-        roots = self._roots(participants)
+        # There may be thousands of childless shims, and only another process can wake one, so a glance will do.
+        parents = {process.parent for pid in scene.childless if (process := self._host.describe(pid))}
+        roots = self._roots({*participants, *parents} - set(scene.childless))
         first = self._survey(scene, roots)
-        if not first:
+        if first is None or not all(self._is_asleep(pid) for pid in scene.childless):
             return False
         self._host.refresh()
         return first == self._survey(scene, roots)
+
+    def _is_asleep(self, pid: int) -> bool:
+        return bool((process := self._host.describe(pid)) and process.state in "STt")
 
     def _ancestry(self, pid: int, stop_at: Collection[int]) -> list[int]:
         line = []
@@ -60,6 +66,9 @@ class Quiet:
         explained: set[int] = set()
         while pending:
             pid, command = pending.pop()
+            if pid in scene.childless:
+                explained.add(command)
+                continue
             activity = self._host.activity(pid)
             if activity is None or activity.doing == "work":
                 return None

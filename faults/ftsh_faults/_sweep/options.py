@@ -11,7 +11,7 @@ import ftsh_faults._model.values as values
 from ftsh_faults._errors import FaultError
 from ftsh_faults._model.fault import Fault, Stub, command_fault
 from ftsh_faults._model.registry import SELECTORS, Option, Registry, read_options
-from ftsh_faults._model.words import key_values, split_words
+from ftsh_faults._model.words import join_words, key_values, split_words
 
 MAX_RUNS = 1000
 MAX_MEGABYTES = 100
@@ -34,7 +34,6 @@ class SweptKind:
 class Acceptance:
     """A known finding: `CMD [KIND] [args=GLOB]`."""
 
-    text: str
     command: str
     kind: str | None
     args: str
@@ -72,13 +71,13 @@ class SweepOptions:
 
     def replay_command(self, fault: Fault) -> str:
         """A command line that repeats one run, from any folder."""
-        chosen = shlex.join(fault.words)
+        chosen = join_words(fault.words)
         if self.replay_prefix:
             return shlex.join([*self.replay_prefix, f"--ftsh-replay={chosen}"])
         words = ["ftsh-faults", "sweep", "--dir", os.path.abspath(self.directory)]
         for stub in self.stubs:
             given = {"stdout": stub.stdout, "stderr": stub.stderr, "status": stub.status}
-            words += ["--stub", shlex.join([stub.command, *(f"{k}={v}" for k, v in given.items() if v)])]
+            words += ["--stub", join_words([stub.command, *(f"{k}={v}" for k, v in given.items() if v)])]
         valued = [("--check", self.check), ("--timeout", self.timeout), ("--seed", self.seed)]
         valued += [("--max-size", self.max_size != MAX_MEGABYTES and self.max_size)]
         valued += [("--allow-write", os.path.abspath(path)) for path in self.allow_write]
@@ -116,7 +115,7 @@ def read_acceptance(registry: Registry, words: Sequence[str]) -> Acceptance:
         raise FaultError("an accepted finding is CMD [KIND] [args=GLOB]")
     given = key_values(word for word in words if "=" in word)
     glob = read_options("an accepted finding", {"args": Option(values.text, "*")}, given)["args"]
-    return Acceptance(shlex.join(words), names[0], registry.find(names[1]).name if names[1:] else None, glob)
+    return Acceptance(names[0], registry.find(names[1]).name if names[1:] else None, glob)
 
 
 def read_sweep_options(registry: Registry, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ import ftsh_faults._stage.confine as confine
 from ftsh._events import printable
 from ftsh_faults._errors import SweepError
 from ftsh_faults._model.fault import Fault, command_fault
+from ftsh_faults._model.words import join_words
 from ftsh_faults._stage.result import draw_tree
 from ftsh_faults._sweep.judge import Verdict, judge
 from ftsh_faults._sweep.options import SweepOptions, SweptKind
@@ -183,7 +184,7 @@ class _Sweep:
             known.covers([fault.target, *argv[1:]], kind) for known in options.accept
         )
         narrowed = [] if fault.selectors.args is None else [f"args={fault.selectors.args}"]
-        acceptance = shlex.join([fault.target, kind, *narrowed])
+        acceptance = join_words([fault.target, kind, *narrowed])
         return SweepRun(
             command=fault.target,
             call=number,

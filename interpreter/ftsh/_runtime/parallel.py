@@ -77,7 +77,7 @@ class Forall:
 
     def _succeeds(self, branch: Branch, item: bytes | int) -> bool:
         branch.variables.set(self._name, item)
-        self._shell.journal.emit(Kind.ITEM, name=to_text(self._name), text=to_text(as_bytes(item)))
+        self._shell.journal.emit(Kind.BRANCH, name=to_text(self._name), text=to_text(as_bytes(item)))
         try:
             self._body(branch)
         except CATCHABLE as failure:
