@@ -35,7 +35,7 @@ class FtshItem(pytest.Item):
         self._seed = self._shared.seed_for(self) if scenario.seed is None else scenario.seed
 
     def reportinfo(self) -> tuple[Path, int, str]:
-        return self.path, self._scenario.line - 1, f"{self.path.name}::{self.name}"
+        return self.path, self._scenario.line - 1, f"{self.name} ({self.path.name})"
 
     def repr_failure(self, excinfo: pytest.ExceptionInfo[BaseException], style: Any = None) -> Any:
         if isinstance(excinfo.value, _failure.ScenarioFailed):

@@ -1,4 +1,4 @@
-from hypothesis import given, reject
+from hypothesis import example, given, reject
 from hypothesis import strategies as st
 
 from ftsh import quote
@@ -79,6 +79,8 @@ def test_what_is_printed_parses_to_the_same_tree(text):
 
 
 @given(st.binary() | fragments.map(lambda parts: "".join(parts).encode()))
+@example(b" \xfe\xff")
+@example(b"\\\xdc\\\x9b")
 def test_any_bytes_give_a_script_or_a_located_error(data):
     assert_script_or_located_error(data)
 

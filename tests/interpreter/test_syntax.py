@@ -27,6 +27,7 @@ ERRORS = [
     ("if [ -f x ]", "1:6", "expression"),
     ("if rm $f", "1:7", "`try` and `catch`"),
     ("if $a == 1", "1:7", "did you mean .eq.?"),
+    ("if $a > 1", "1:7", "did you mean .gt.?"),
     ("if $a .gt 1", "1:7", "did you mean .gt.?"),
     ("if $a .or true", "1:7", "did you mean .or.?"),
     ("x=( 1 .add. 2", "1:14", "')' is missing"),

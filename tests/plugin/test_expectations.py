@@ -54,7 +54,7 @@ def test_each_passes_and_fails(scenario):
         for n, (good, bad, _) in enumerate(CASES)
     )
     reports = {
-        report.head_line.partition("::")[2]: report
+        report.nodeid.partition("::")[2]: report
         for report in scenario(text).reprec.getreports("pytest_runtest_logreport")
         if report.when == "call"
     }

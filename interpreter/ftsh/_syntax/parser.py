@@ -18,6 +18,8 @@ MAX_BLOCK_DEPTH = 200
 MAX_BRACKET_DEPTH = 200
 MAX_OPERATORS = 2000  # in one statement, because a chain of operators nests too
 
+_BEFORE_AN_EXPRESSION = ("=", "if", "else", "while", "return", "shift", "try")
+
 
 def parse(text: str, name: str) -> Block:
     """The tree of a decoded script. Raises ScriptError."""
@@ -66,15 +68,17 @@ class _Parse:
         self._open_blocks: list[Token] = []
         self._function_lines: dict[str, int | None] = {}
         self._operators = 0
+        self._previous = ""
 
     def run(self) -> Block:
         for token in self._scanner:
             try:
                 self._parser.feed_token(token)
-            except UnexpectedToken as error:
-                raise self._explain(token, error.expected) from None
+            except UnexpectedToken:
+                raise self._explain(token) from None
             if self._scanner.opener:
                 self._keep_track(token)
+            self._previous = token.type
         if self._open_blocks:
             opener = self._open_blocks[-1]
             what = f"the '{opener.value}' opened on line {opener.line} has no 'end'"
@@ -109,10 +113,10 @@ class _Parse:
             raise Mistake(token.start_pos or 0, what)
         self._function_lines[name] = token.line
 
-    def _explain(self, token: Token, terminals: set[str]) -> Mistake:
+    def _explain(self, token: Token) -> Mistake:
         scanner = self._scanner
         expected = {")"} if scanner.bracket_depth else set()
-        if scanner.opener and "WORD" not in terminals:  # an operand has just ended
+        if scanner.opener in _BEFORE_AN_EXPRESSION and self._previous in ("WORD", keywords()[")"]):
             expected |= {spelling for spelling in keywords() if spelling.startswith(".")}
         found = self._text[token.start_pos : token.end_pos]
         return Mistake(token.start_pos or 0, hints.unexpected(found, scanner.opener, scanner.at_start, expected))

@@ -18,7 +18,8 @@ def quote(text: str) -> str:
 
 
 def format_script(block: nodes.Block) -> str:
-    return "".join(f"{line}\n" for line in _block(block, ""))
+    text = "".join(f"{line}\n" for line in _block(block, ""))
+    return f"\n{text}" if text.startswith(("\ufeff", "\udcfe", "\udcff")) else text  # not a byte-order mark
 
 
 def _quoted(pieces: list[nodes.Literal | nodes.Variable]) -> str:

@@ -5,6 +5,7 @@ from itertools import groupby
 
 from ftsh._syntax.errors import Mistake
 from ftsh._syntax.nodes import Literal, Variable, Word
+from ftsh._syntax.source import to_bytes, to_text
 
 NAME = r"[A-Za-z0-9_]+"
 VARIABLE = rf"\$(?:({NAME}|[$#*@])|\{{({NAME}|[$#*@])\}}|\(({NAME}|[$#*@])\))"
@@ -106,7 +107,8 @@ def _merged(pieces: Pieces) -> Pieces:
     merged: Pieces = []
     for (is_literal, quoted), run in groupby(pieces, lambda p: (isinstance(p, Literal), p.quoted)):
         if is_literal:
-            merged.append(Literal("".join(piece[0] for piece in run), quoted))
+            joined = to_bytes("".join(piece[0] for piece in run))  # stray bytes may add up to a character
+            merged.append(Literal(to_text(joined), quoted))
         else:
             merged.extend(run)
     return merged
