@@ -8,7 +8,8 @@ from typing import Literal
 
 import pytest
 
-from ftsh._api.coshell import Argument, Coshell, Script
+from ftsh._api.arguments import Argument, Script
+from ftsh._api.coshell import Coshell
 from ftsh._settings import UsageError, read_invocation
 from ftsh_faults._errors import FaultError, FaultNeverFired, FuseUnavailable, unknown
 from ftsh_faults._model.fault import Fault

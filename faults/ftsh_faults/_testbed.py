@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict, Unpack
 
 import ftsh
 import ftsh_faults._model.fault as declare
-from ftsh._api.coshell import Argument, Coshell
+from ftsh._api.arguments import Argument
+from ftsh._api.coshell import Coshell
 from ftsh_faults._errors import FaultError, FaultNeverFired
 from ftsh_faults._model.call import Call
 from ftsh_faults._model.registry import Registry

@@ -53,6 +53,8 @@ def test_a_finding_says_what_where_and_how_to_replay(here):
         ("cp data ~/copy; true", {}, ["cp silent"]),
         ("sort data > new && cat new > data; rm new", {"only": "sort"}, ["sort silent"]),
         ("until cp data copy; do echo retrying; sleep 3600; done", {}, ["cp recovered"]),
+        ("until echo attempt $((++n)); cp data copy; do :; done; echo $n tries", {}, ["cp recovered"]),
+        ("until echo row; cp data copy; do :; done", {}, ["cp silent"]),
         ("cp data copy || install -m 644 data copy", {}, ["cp recovered"]),
         ("set -e; sort data > data.new; mv data.new data", {"check": "test -s data"}, ["mv stopped", "sort stopped"]),
         ("set -e; x=$(< data); sort <<< $x > data", {"check": "test -s data"}, ["sort damaged"]),
@@ -90,6 +92,11 @@ def test_what_varies_between_clean_runs_raises_no_alarm(sweep, noise):
 def test_noise_hides_no_real_difference(sweep):
     [finding] = sweep('echo "$$ started" > log; wc -l < data >> log; echo "$$ ended" >> log').findings
     assert finding.differences == ["log changed: it lacks '2'"]
+
+
+def test_it_looks_inside_archives(sweep):
+    [finding] = sweep("mkdir d; seq 999 > d/a; cp data d; tar -czf all.tgz d; rm -r d", only="cp").findings
+    assert finding.differences[0].startswith("all.tgz changed: it lacks 'd/data mode")
 
 
 def test_parallel_calls_keep_their_identity(sweep):

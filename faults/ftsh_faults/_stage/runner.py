@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import ftsh_faults._stage.confine as confine
-from ftsh._api.coshell import Argument, Coshell, CoshellError, Job, Script, _encoded, _script_arguments
+from ftsh._api.arguments import Argument, Script, encoded_words, script_arguments
+from ftsh._api.coshell import Coshell, CoshellError, Job
 from ftsh._api.wire import Leftover
 from ftsh._events import PROCESSES, Event, Kind
 from ftsh._process.environment import inherited_environment
@@ -59,9 +60,9 @@ def execute(stage: Stage, coshell: Coshell, run: Run) -> Result:
             to_bytes(run.stdin) if isinstance(run.stdin, str) else run.stdin
         )
     if run.script is None:
-        arguments, text = _encoded(run.args), None
+        arguments, text = encoded_words(run.args), None
     else:
-        arguments, text = _script_arguments(run.script, run.args, run.options)
+        arguments, text = script_arguments(run.script, run.args, run.options)
     with _clock_for(stage, run):
         environment = {
             **run.environment,

@@ -1,5 +1,6 @@
 """The verdict on a faulted run, given what clean runs do."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,9 +9,10 @@ from ftsh._events import printable
 from ftsh._syntax.source import to_text
 from ftsh_faults._stage.result import describe_process, draw_tree
 from ftsh_faults._sweep.noise import Noise
+from ftsh_faults._sweep.snapshot import Entry
 from ftsh_faults._sweep.trial import Trial
-from ftsh_faults._sweep.workspace import Entry
 
+_ATTEMPT_NUMBER = r"(?i)(?:(?<=attempt )|(?<=try ))#?\d+|\d+(?= (?:attempt|tr[yi]|retr))"
 _MOST_LINES_SHOWN = 3
 _MOST_DIFFERENCES = 20
 
@@ -51,7 +53,8 @@ def _differences(trial: Trial, cleans: Sequence[Trial]) -> list[str]:
             change := _file_change(entry, [version[key][1] for version in versions], retried)
         ):
             found.append(f"{printable(name)} changed: {change}")
-    if change := _text_change(trial.stdout, [clean.stdout for clean in cleans], retried):
+    outputs = [re.sub(_ATTEMPT_NUMBER, "N", run.stdout) if retried else run.stdout for run in (trial, *cleans)]
+    if change := _text_change(outputs[0], outputs[1:], retried):
         found.append(f"the output changed: {change}")
     if len(found) > _MOST_DIFFERENCES:
         found[_MOST_DIFFERENCES:] = [f"and {len(found) - _MOST_DIFFERENCES} more"]
@@ -68,14 +71,14 @@ def _file_change(entry: Entry, cleans: list[Entry], retried: bool) -> str | None
     if any(entry[:3] == clean[:3] for clean in cleans):
         return None
     first = cleans[0]
+    if entry.kind == "file" and not entry.size and all(clean.size for clean in cleans):
+        return f"it is empty, not {first.size} bytes"
     if entry.kind != first.kind:
         return f"it is a {entry.kind}, not a {first.kind}"
     if all(entry.mode != clean.mode for clean in cleans):
         return f"its mode is {entry.mode:o}, not {first.mode:o}"
-    if not any(b"\0" in version.content for version in (entry, *cleans)) and entry.size:
+    if not any(b"\0" in version.content for version in (entry, *cleans)):
         return _text_change(to_text(entry.content), [to_text(clean.content) for clean in cleans], retried)
-    if not entry.size and all(clean.size for clean in cleans):
-        return f"it is empty, not {first.size} bytes"
     if any(clean.content != first.content for clean in cleans):  # so only its size can be compared
         sizes = [clean.size for clean in cleans]
         margin = max(sizes) - min(sizes) + max(sizes) // 20 + 8
@@ -97,7 +100,7 @@ def _text_change(text: str, cleans: list[str], retried: bool) -> str | None:
 
 def _adds_only_notices(extra: list[str], clean: str) -> bool:
     """A retry that writes the same data twice has not recovered."""
-    return bool(extra) and not set(extra) & set(clean.splitlines(keepends=True))
+    return bool(extra) and all(re.search(r"(?i)attempt|try", line) for line in set(extra) & set(clean.splitlines(True)))
 
 
 def _quoted(lines: list[str]) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from functools import reduce
 from operator import and_
 
-from ftsh_faults._sweep.workspace import SCRATCH
+from ftsh_faults._sweep.snapshot import SCRATCH
 
 _WILD = "\0"
 _TOKEN = re.compile(r"\w+")

@@ -15,7 +15,8 @@ from ftsh_faults._stage.result import Result
 from ftsh_faults._stage.runner import Run, execute, start_coshell
 from ftsh_faults._stage.stage import Stage
 from ftsh_faults._sweep.options import SweepOptions
-from ftsh_faults._sweep.workspace import SCRATCH, Entry, Original, snapshot
+from ftsh_faults._sweep.snapshot import SCRATCH, Entry, snapshot
+from ftsh_faults._sweep.workspace import Original
 
 # bash reads this at its start, and then tells each shim where it was called from. "$_" keeps that variable.
 _LINE_TRACER = """\

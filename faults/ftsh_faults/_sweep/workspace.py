@@ -1,30 +1,16 @@
-"""Fresh copies of the user's folder, which is only ever read, and what a run leaves in them."""
+"""Fresh copies of the user's folder, which is only ever read."""
 
-import contextlib
-import hashlib
 import os
 import shutil
 import stat
-import zlib
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 from ftsh_faults._errors import SweepError
 
-SCRATCH = "$SCRATCH"  # stands for the path that differs from one copy to the next
-
 _MOST_FILES = 20_000
-_LARGEST_KEPT = 1 << 20
 
 
-class Entry(NamedTuple):
-    kind: str  # "file", "folder", "link" or "special file"
-    mode: int
-    content: bytes  # a digest, if the file is large
-    size: int
-
-
-def _walk(folder: str, prefix: str = "") -> Iterator[tuple[str, os.DirEntry[str]]]:
+def walk(folder: str, prefix: str = "") -> Iterator[tuple[str, os.DirEntry[str]]]:
     """Each folder comes before what it holds. Links are not followed."""
     pending = [(folder, prefix)]
     while pending:
@@ -45,7 +31,7 @@ class Original:
         self._entries: list[tuple[str, os.stat_result]] = []
         size = 0
         try:
-            for name, entry in _walk(self.path):
+            for name, entry in walk(self.path):
                 self._entries.append((name, about := entry.stat(follow_symlinks=False)))
                 size += about.st_size if stat.S_ISREG(about.st_mode) else 0
                 if size > most_megabytes << 20 or len(self._entries) > _MOST_FILES:
@@ -99,41 +85,3 @@ class Original:
         if os.path.lexists(inside := os.path.normpath(os.path.join(self.path, word))):
             return word if _moved(inside, self.path, copy) else inside
         return self._relocated(os.path.abspath(word), copy) if os.path.isfile(word) else word
-
-
-def snapshot(folder: str, prefix: str, scratch: str) -> dict[str, Entry]:
-    entries = {}
-    with contextlib.suppress(OSError):  # a run may remove or lock its own folder
-        for name, entry in _walk(folder, prefix):
-            entries[name] = _entry(entry, os.fsencode(scratch))
-            if entries[name].kind == "folder" and not os.access(entry, os.R_OK | os.X_OK):
-                os.chmod(entry, 0o700)
-    return entries
-
-
-def _entry(entry: os.DirEntry[str], scratch: bytes) -> Entry:
-    about = entry.stat(follow_symlinks=False)
-    mode = stat.S_IMODE(about.st_mode)
-    if entry.is_symlink():
-        return Entry("link", 0, os.fsencode(os.readlink(entry)).replace(scratch, SCRATCH.encode()), 0)
-    if not stat.S_ISREG(about.st_mode):
-        return Entry("folder" if entry.is_dir() else "special file", mode, b"", 0)
-    try:
-        with open(entry, "rb") as file:
-            if about.st_size > _LARGEST_KEPT:
-                return Entry("file", mode, b"\0" + hashlib.file_digest(file, "sha256").digest(), about.st_size)
-            content = _unzipped(file.read())
-    except PermissionError:
-        content = b"\0"
-    return Entry("file", mode, content.replace(scratch, SCRATCH.encode()), about.st_size)
-
-
-def _unzipped(content: bytes) -> bytes:
-    """A gzip header holds the time, so compare what is inside."""
-    if content.startswith(b"\x1f\x8b"):
-        with contextlib.suppress(zlib.error):
-            unzipper = zlib.decompressobj(zlib.MAX_WBITS | 16)
-            inside = unzipper.decompress(content, _LARGEST_KEPT)
-            if unzipper.eof and not unzipper.unused_data:
-                return b"(gzip)\n" + inside
-    return content

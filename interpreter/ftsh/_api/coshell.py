@@ -6,20 +6,14 @@ import queue
 import signal as signals
 import socket
 import subprocess
-import sys
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from typing import IO, Any, Self, TypeAlias
+from typing import Any, Self
 
 import ftsh._api.wire as wire
-from ftsh._process.environment import inherited_environment
+from ftsh._api.arguments import Argument, File, Script, job_environment, open_streams, script_arguments
 from ftsh._process.host import choose_host
 from ftsh._process.python import python_command
-from ftsh._syntax.source import to_bytes
-
-Script: TypeAlias = str | os.PathLike[str]
-Argument: TypeAlias = str | bytes | int | os.PathLike[str]
-File: TypeAlias = str | os.PathLike[str] | int | IO[Any] | None
 
 
 class CoshellError(RuntimeError):
@@ -121,7 +115,7 @@ class Coshell:
 
         A stream is a path, an open file, a descriptor, `subprocess.DEVNULL`, or None for the caller's own.
         """
-        return self._submit(*_script_arguments(script, args), (stdin, stdout, stderr), cwd, env, block)
+        return self._submit(*script_arguments(script, args), (stdin, stdout, stderr), cwd, env, block)
 
     def wait(self, job: Job | None = None, timeout: float | None = None) -> Job | None:
         """The job once it has ended; without one, the next to end, or None if there is none to wait for.
@@ -168,12 +162,12 @@ class Coshell:
         if cwd is not None and not os.path.isdir(directory):
             raise NotADirectoryError(f"cwd is not a directory: {os.fspath(cwd)}")
         order = wire.Order(
-            0, arguments, text, directory, _environment(env), self._host.umask(), self._host.processors(), **extras
+            0, arguments, text, directory, job_environment(env), self._host.umask(), self._host.processors(), **extras
         )
         job = self._reserve(block)
         try:
             with contextlib.ExitStack() as opened:
-                self._send(order._replace(number=job._number), _descriptors(files, opened))
+                self._send(order._replace(number=job._number), open_streams(files, opened))
         except BaseException:
             with self._changed:
                 self._running.pop(job._number, None)
@@ -250,48 +244,3 @@ class Coshell:
             self.system_time += job.system_time
             self._finished[self._running.pop(message.number)] = None
             job.status = status
-
-
-def _script_arguments(
-    script: Script, args: Sequence[Argument], options: Sequence[str] = ()
-) -> tuple[list[bytes], bytes | None]:
-    """The command line of `ftsh` for a script, and the script's text if it has no file."""
-    name, text = ("-c", to_bytes(script)) if isinstance(script, str) else (script, None)
-    return _encoded([*options, "--", name, *args]), text
-
-
-def _encoded(words: Sequence[Argument]) -> list[bytes]:
-    encoded = [os.fsencode(str(word) if isinstance(word, int) else word) for word in words]
-    if any(b"\0" in word for word in encoded):
-        raise ValueError("an argument or a variable cannot hold a NUL character")
-    return encoded
-
-
-def _environment(env: Mapping[str, str] | None) -> dict[bytes, bytes]:
-    if env is None:
-        return inherited_environment()
-    if illegal := [name for name in env if not name or "=" in name]:
-        raise ValueError(f"{illegal[0]!r} cannot name an environment variable")
-    return dict(zip(_encoded(list(env)), _encoded(list(env.values())), strict=True))
-
-
-def _descriptors(files: Sequence[File], opened: contextlib.ExitStack) -> list[int]:
-    descriptors: list[int] = []
-    for number, file in enumerate(files):
-        if file is None:
-            if number and (own := (sys.stdout, sys.stderr)[number - 1]):
-                own.flush()
-            descriptors.append(number)
-        elif number == 2 and (file == subprocess.STDOUT or file == files[1]):
-            descriptors.append(descriptors[1])
-        elif isinstance(file, str | os.PathLike) or file == subprocess.DEVNULL:
-            path = os.devnull if isinstance(file, int) else file
-            descriptors.append(opened.enter_context(open(path, "wb" if number else "rb")).fileno())  # noqa: SIM115
-        elif isinstance(file, int):
-            if file < 0:
-                raise ValueError("a job's stream cannot be subprocess.PIPE: give it a file, or one end of os.pipe()")
-            descriptors.append(file)
-        else:
-            file.flush()
-            descriptors.append(file.fileno())
-    return descriptors

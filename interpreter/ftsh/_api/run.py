@@ -7,7 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ftsh._api.coshell import Argument, Coshell, File, Script, _environment, _script_arguments
+from ftsh._api.arguments import Argument, File, Script, job_environment, script_arguments
+from ftsh._api.coshell import Coshell
 from ftsh._events import PROCESSES, Event, Kind
 from ftsh._log import read_log, text_line
 from ftsh._syntax.source import to_bytes, to_text
@@ -57,7 +58,7 @@ def run(
         input_file, output, errors, log = (Path(name, part) for part in ("stdin", "stdout", "stderr", "log"))
         log.touch()
         options = ["--log-format", "json", "--log-file", str(log)]
-        if not _environment(env).get(b"FTSH_LOG_LEVEL"):
+        if not job_environment(env).get(b"FTSH_LOG_LEVEL"):
             options += ["--log-level", str(PROCESSES)]
         if isinstance(stdin, str | bytes):
             input_file.write_bytes(to_bytes(stdin) if isinstance(stdin, str) else stdin)
@@ -65,7 +66,7 @@ def run(
         files = (subprocess.DEVNULL if stdin is None else stdin, output, errors)
         timed_out = False
         with Coshell() as coshell:
-            job = coshell._submit(*_script_arguments(script, args, options), files, cwd, env)
+            job = coshell._submit(*script_arguments(script, args, options), files, cwd, env)
             try:
                 coshell.wait(job, timeout)
             except TimeoutError:
