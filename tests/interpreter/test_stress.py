@@ -30,6 +30,10 @@ COMMANDS = [
     "failure",
 ]
 PROBE = "sh probe $$"
+# The least of three counts, because the shell has a file in /proc open while it answers SIGTSTP.
+COUNT_DESCRIPTORS_AND_CHILDREN = """
+descriptors=$(for i in 1 2 3; do ls /proc/$1/fd | wc -l; done | sort -n | head -1)
+echo $descriptors $(wc -w < /proc/$1/task/$1/children) >> probes"""
 
 
 def pytest_generate_tests(metafunc):
@@ -56,7 +60,7 @@ def statement(chance, depth):
 def test_nothing_leaks(tmp_path, seed):
     chance = random.Random(seed)
     shells = Shells(tmp_path, "portable" if seed % 4 == 3 else "linux")
-    shells.write("probe", "echo $(ls /proc/$1/fd | wc -l) $(cat /proc/$1/task/$1/children | wc -w) >> probes")
+    shells.write("probe", COUNT_DESCRIPTORS_AND_CHILDREN)
     text = f"mkfifo fifo\n{PROBE}\ntry 1 time or 0.4 seconds\n{block(chance, 3)}\ncatch\nend\nv=;w=\n{PROBE}"
     number = chance.choice([None, None, None, signal.SIGTERM, signal.SIGINT, signal.SIGKILL, signal.SIGTSTP])
     try:
