@@ -30,9 +30,10 @@ COMMANDS = [
     "failure",
 ]
 PROBE = "sh probe $$"
-# The least of three counts, because the shell has a file in /proc open while it answers SIGTSTP.
+# While the shell answers SIGTSTP it has files in /proc open for a moment, and now and then a pidfd.
 COUNT_DESCRIPTORS_AND_CHILDREN = """
-descriptors=$(for i in 1 2 3; do ls /proc/$1/fd | wc -l; done | sort -n | head -1)
+count() { find /proc/$1/fd -type l -lname '?*' ! -lname '/proc*' 2>/dev/null | wc -l; }
+descriptors=$(for i in 1 2 3; do count $1; done | sort -n | head -1)
 echo $descriptors $(wc -w < /proc/$1/task/$1/children) >> probes"""
 
 

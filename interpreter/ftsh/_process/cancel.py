@@ -135,7 +135,14 @@ class Cancellation:
         self._signalled[process[:2]] = process, number
 
     def _alive(self) -> list[Process]:
-        members = self._system.families.members(self._family)
+        families, had_members = self._system.families, bool(self._family.known)
+        members = families.members(self._family)
+        if had_members and not members and not self._system.host.adopting:
+            # The last of them may have forked after the census, and nothing else would tell.
+            seen = families.censuses
+            self._system.scheduler.give_way()
+            families.forget_census(unless_later_than=seen)
+            members = families.members(self._family)
         alive = [process for process in members if process[:2] not in self._given_up]
         for identity in sorted(self._signalled.keys() - {process[:2] for process in alive}):
             process, number = self._signalled.pop(identity)
@@ -147,7 +154,7 @@ class Cancellation:
         system, family = self._system, self._family
         alive = [process for process in alive if process[:2] not in self._given_up]
         pids = {os.getpid(), *(process.pid for process in alive)}
-        changes = family.changes
+        changes, seen = family.changes, system.families.censuses
         stranger = next((process for process in alive if process.parent not in pids), None)
         if not stranger:
             system.scheduler.wait(lambda: not alive or family.changes != changes, deadline, shielded=True)
@@ -165,7 +172,7 @@ class Cancellation:
                 )
             finally:
                 os.close(descriptor)
-        system.families.reap()
+        system.families.forget_census(unless_later_than=seen)
 
     def _emit(self, kind: Kind, process: Process, **fields: Any) -> None:
         self._system.journal.emit(kind, process=process.pid, name=process.name, **fields)

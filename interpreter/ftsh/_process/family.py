@@ -38,6 +38,7 @@ class Families:
         self._leaders: dict[int, Family] = {}
         self._adopted: dict[int, Family] = {}
         self._orphans: dict[int, list[int]] | None = None  # by mark, or else by session
+        self.censuses = 0
         self.open: dict[Family, None] = {}
 
     def new(self) -> Family:
@@ -74,8 +75,10 @@ class Families:
                 if family.waiter:
                     self._scheduler.wake(family.waiter)
 
-    def forget_census(self) -> None:
-        self._orphans = None
+    def forget_census(self, unless_later_than: int | None = None) -> None:
+        """Branches that wait together can share the next one, by saying which they have seen."""
+        if unless_later_than in (None, self.censuses):
+            self._orphans = None
 
     def members(self, family: Family) -> list[Process]:
         """Its live processes, each after its parent, less those that FTSH_SPARE exempts.
@@ -115,6 +118,7 @@ class Families:
                     orphans.setdefault(process.session, []).append(pid)
             orphans.pop(0, None)
             self._orphans = orphans
+            self.censuses += 1
         return self._orphans
 
     def _is(self, pid: int, started: float) -> bool:

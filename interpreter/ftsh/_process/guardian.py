@@ -41,7 +41,13 @@ class Guardian:
             self._start()
         if family not in self._slots:
             self._slots[family] = self._free_slots.pop() if self._free_slots else len(self._slots)
-        self._write(self._slots[family], _RECORD.pack(family.mark, family.pid, self._host.start_time_now()))
+        self._note(family, family.pid)
+
+    def take_leave(self, family: Family) -> None:
+        """In a forked child: sign the ledger, in case the shell dies before it can, and let go of the pipe."""
+        if family in self._slots:
+            self._note(family, os.getpid())
+        self._let_go()
 
     def erase(self, family: Family) -> None:
         if (slot := self._slots.pop(family, None)) is not None:
@@ -54,10 +60,12 @@ class Guardian:
             os.waitpid(self._process.pid, 0)
             self._families.disown(self._process)
         self._process = None
-        self.let_go()
+        self._let_go()
 
-    def let_go(self) -> None:
-        """A forked child must not keep the pipe open, or the shell's death would go unseen."""
+    def _note(self, family: Family, leader: int) -> None:
+        self._write(self._slots[family], _RECORD.pack(family.mark, leader, self._host.start_time_now()))
+
+    def _let_go(self) -> None:
         if self._lifeline >= 0:
             os.close(self._lifeline)
             self._lifeline = -1

@@ -32,6 +32,8 @@ class Process(NamedTuple):
 
 
 class Host(Protocol):
+    adopting: bool
+
     def adopt_orphans(self, adopt: bool) -> None:
         """Become, or cease to be, the parent of every descendant that loses its own."""
 

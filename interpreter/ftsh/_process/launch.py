@@ -7,6 +7,7 @@ import os
 import select
 import signal
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
 from ftsh._process.family import Families, Family
@@ -68,10 +69,12 @@ class Launcher:
         ):
             return self._fork_and_execute(program, launch)
         files.enter(directory)
-        return self._create(launch.environment, lambda environment: self._spawn(program, launch, environment))
+        return self._create(self._families.new(), launch.environment, partial(self._spawn, program, launch))
 
     def fork(self, environment: Environment, child: Callable[[Environment], object], session: bool = True) -> Family:
         """Run `child` in a copy of this process, which has usual signals and a session of its own."""
+
+        family = self._families.new()
 
         def fork_child(marked: Environment) -> int:
             mask = signal.pthread_sigmask(signal.SIG_BLOCK, HANDLED)
@@ -79,7 +82,7 @@ class Launcher:
                 if pid := os.fork():
                     return pid
                 try:
-                    self._guardian.let_go()
+                    self._guardian.take_leave(family)
                     self._signals.hand_over()
                     os.setsid() if session else os.setpgid(0, 0)
                     self._signals.unblock()
@@ -89,7 +92,7 @@ class Launcher:
             finally:
                 signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
-        return self._create(environment, fork_child)
+        return self._create(family, environment, fork_child)
 
     def delegate(self, action: Callable[[], T], keep: Sequence[int] = ()) -> T:
         """The result of `action`, which runs in a child that is left to its fate if the task is cancelled."""
@@ -140,8 +143,7 @@ class Launcher:
         self._jobs.finish(family)
         family.waiter = None
 
-    def _create(self, environment: Environment, create: Callable[[Environment], int]) -> Family:
-        family = self._families.new()
+    def _create(self, family: Family, environment: Environment, create: Callable[[Environment], int]) -> Family:
         self._guardian.record(family)
         try:
             with self._host.marking(family.mark, environment) as marked:

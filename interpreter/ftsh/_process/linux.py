@@ -63,7 +63,7 @@ class _Marking:
 
 class Linux:
     def __init__(self) -> None:
-        self._adopting = False
+        self.adopting = False
         limits = {carrier: resource.getrlimit(carrier) for carrier in _CARRIERS}
         self._own = {
             carrier: soft
@@ -78,10 +78,10 @@ class Linux:
         self._types_by_id: dict[bytes, str] = {}
 
     def adopt_orphans(self, adopt: bool) -> None:
-        self._adopting = libc.prctl(_PR_SET_CHILD_SUBREAPER, int(adopt), 0, 0, 0) == 0 and adopt
+        self.adopting = libc.prctl(_PR_SET_CHILD_SUBREAPER, int(adopt), 0, 0, 0) == 0 and adopt
 
     def refresh(self) -> Iterable[int]:
-        if self._adopting:
+        if self.adopting:
             return self.children(os.getpid())
         return [int(name) for name in os.listdir("/proc") if name.isdigit()]
 

@@ -21,10 +21,12 @@ _STATES: dict[str, str] = {
 }
 _GONE = (psutil.Error, ProcessLookupError, PermissionError, FileNotFoundError)
 _CLOCK_TOLERANCE = 2
+_TRIES_DURING_EXEC = 20
 
 
 class Posix:
     def __init__(self) -> None:
+        self.adopting = False
         self._children: dict[int, list[int]] = {}
         self._depth = len(os.environb.get(_MARKS, b"").split())
 
@@ -79,7 +81,11 @@ class Posix:
         return len(self._marks(pid)) > self._depth + 1
 
     def _marks(self, pid: int) -> list[bytes]:
-        for entry in self.initial_environment(pid):
+        for _ in range(_TRIES_DURING_EXEC):  # in the middle of exec, a process shows no environment
+            if (entries := self.initial_environment(pid)) or not (now := self.describe(pid)) or now.state not in "RD":
+                break
+            time.sleep(0.001)
+        for entry in entries or self.initial_environment(pid):
             if entry.startswith(_MARKS + b"="):
                 return entry.partition(b"=")[2].split()
         return []
