@@ -163,7 +163,7 @@ class Server:
 
 
 def _load_for_more_like(order: wire.Order) -> None:
-    """Do here, once, what each fork would do again. A job reports its own errors."""
+    """Do here, once, what each later fork would do again. A job reports its own errors."""
     with contextlib.suppress(UsageError):
         system_class(os.fsdecode(order.environment.get(b"FTSH_SYSTEM", b"")))
     if order.prepare:
@@ -186,7 +186,6 @@ def main() -> None:
         signal.signal(number, signal.SIG_DFL)  # jobs can be signalled, whatever the caller ignores
     server = Server(socket.socket(fileno=int(sys.argv[1])))
     read_invocation(["-l", "40", "-t", "1"], {})  # compiles its patterns
-    parse("warm up", "")
     gc.freeze()
     server.run()
     os._exit(0)

@@ -23,7 +23,8 @@ from ftsh._process.system import System
 from ftsh._runtime.script import run_script
 from ftsh._settings import read_invocation
 from ftsh._syntax.parser import parse
-from ftsh._syntax.source import decode
+
+_DOING_NOTHING = parse("success", "")
 
 
 class Spare:
@@ -57,7 +58,7 @@ def _rehearse() -> None:
     system.open_log()
     system.launcher.mounts.remote_points()
     system.journal.listen(PROCESSES, json.dumps)
-    run_script(system, parse(decode(b"success", ""), ""), [], {}, None)
+    run_script(system, _DOING_NOTHING, [], {}, None)
     system.withdraw()
 
 

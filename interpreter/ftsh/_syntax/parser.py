@@ -29,7 +29,7 @@ def parse(text: str, name: str) -> Block:
         raise ScriptError(name, text, mistake.offset, mistake.what) from None
 
 
-@lru_cache(maxsize=2)  # a coshell's job finds here what the warm process has just parsed for it
+@lru_cache(maxsize=1)  # a coshell's job finds here the script of the job before it
 def _tree_of(text: str) -> Block:
     collecting = gc.isenabled()
     gc.disable()  # a tree has no cycles, and searching it again and again makes long scripts slow
