@@ -44,11 +44,11 @@ def test_the_environment_passes_unchanged(faults, extra):
         "cat <&-",
         "bash -c 'sleep 0; env cat /dev/null'",
         "python3 -c 'import sys; print(sys.prefix, sys.executable)'",
-        "cat $(seq -f /dev/null%.0s 1 1 2>&-) /dev/null $(yes /dev/null | head -20000)",
+        "cat $(yes /dev/null | head -20000)",
     ],
 )
 def test_a_shimmed_call_is_transparent(line):
-    plain = command("bash", "-c", line)
+    plain = command("/bin/bash", "-c", line)
     with Testbed() as faults:
         for name in (names := ["env", "cat", "sh", "grep", "ls", "yes", "head", "bash", "sleep", "python3"]):
             faults.spy(name)

@@ -49,6 +49,7 @@ def test_a_finding_says_what_where_and_how_to_replay(here):
     [
         ("set -eo pipefail; sort data | gzip > out", {}, ["gzip stopped", "sort stopped"]),
         ("cp data copy; true", {}, ["cp silent"]),
+        ("bash -c ': > made'; true", {}, ["bash silent"]),
         ("chmod 600 data; true", {}, ["chmod silent"]),
         ("cp data ~/copy; true", {}, ["cp silent"]),
         ("sort data > new && cat new > data; rm new", {"only": "sort"}, ["sort silent"]),

@@ -58,12 +58,19 @@ class Plan:
         self.calls: list[Call] = []
         self.firings: list[Firing] = []
         self.problems: list[tuple[Fault, str]] = []
-        self.has_run = False
+        self._has_run = False
         self._counts: Counter[str] = Counter()
 
     def arm(self, fault: Fault, now: float, folder: str | None = None) -> Armed:
         self.armed.append(armed := Armed(fault, folder, now, f"{self.seed}/{len(self.armed)}"))
         return armed
+
+    def note_run(self, now: float) -> None:
+        """Outages start with the first run, and not while it was being set up."""
+        if not self._has_run:
+            for armed in self.armed:
+                armed.since = now
+        self._has_run = True
 
     def decide(self, call: Call) -> list[Step]:
         """Record a call, and give the steps of the first fault that matches it. Every fault counts it."""

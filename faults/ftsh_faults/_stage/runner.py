@@ -4,9 +4,9 @@ import json
 import os
 import subprocess
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
-from pathlib import Path
+from typing import BinaryIO
 
 import ftsh_faults._stage.confine as confine
 from ftsh._api.arguments import Argument, Script, encoded_words, script_arguments
@@ -53,12 +53,16 @@ def without_ftsh_settings(environment: Mapping[str, str]) -> dict[str, str]:
 
 
 def execute(stage: Stage, coshell: Coshell, run: Run) -> Result:
-    stdout, stderr, log, events = files = [_fresh_file(f"{stage.private}/{name}") for name in _FILES]
-    stdin: int | Path = subprocess.DEVNULL
-    if run.stdin is not None:
-        (stdin := _fresh_file(f"{stage.private}/stdin")).write_bytes(
-            to_bytes(run.stdin) if isinstance(run.stdin, str) else run.stdin
-        )
+    with ExitStack() as opened:  # held open, because a script may delete them
+        files = {name: opened.enter_context(_fresh_file(f"{stage.private}/{name}")) for name in _FILES}
+        if run.stdin is not None:
+            files["stdin"] = opened.enter_context(_fresh_file(f"{stage.private}/stdin"))
+            files["stdin"].write(to_bytes(run.stdin) if isinstance(run.stdin, str) else run.stdin)
+            files["stdin"].seek(0)
+        return _execute(stage, coshell, run, files)
+
+
+def _execute(stage: Stage, coshell: Coshell, run: Run, files: Mapping[str, BinaryIO]) -> Result:
     if run.script is None:
         arguments, text = encoded_words(run.args), None
     else:
@@ -66,8 +70,8 @@ def execute(stage: Stage, coshell: Coshell, run: Run) -> Result:
     with _clock_for(stage, run):
         environment = {
             **run.environment,
-            "FTSH_FAULTS_EVENTS": str(events),
-            "FTSH_LOG_FILE": str(log),
+            "FTSH_FAULTS_EVENTS": files["events"].name,
+            "FTSH_LOG_FILE": files["log"].name,
             "FTSH_LOG_LEVEL": str(PROCESSES),
             "FTSH_SEED": str(stage.plan.seed),
             **run.overrides,
@@ -77,22 +81,22 @@ def execute(stage: Stage, coshell: Coshell, run: Run) -> Result:
         job = coshell._submit(
             arguments,
             text,
-            (stdin, stdout, stderr),
+            (files.get("stdin", subprocess.DEVNULL), files["stdout"], files["stderr"]),
             run.cwd,
             environment,
             preview=run.preview,
             is_program=run.script is None,
             contained=True,
-            prepare=_preparation(stage, run.confinement, files),
+            prepare=_preparation(stage, run.confinement, [file.name for file in files.values()]),
         )
         began = _begin(stage, job)
         timed_out, deadlocked = _see_through(stage, coshell, job, run)
         elapsed = stage.clock.now() - began
     assert job.status is not None
-    recorded = [Event(*json.loads(line)) for line in events.read_bytes().split(b"\n")[:-1]]
+    recorded = [Event(*json.loads(line)) for line in _contents(files["events"]).split(b"\n")[:-1]]
     recorded = sorted([*recorded, *_fault_events(stage, earlier_firings)], key=lambda event: event.time)
     left = _named(job._leftovers, stage.private, job.pid, run)
-    output, errors, logged = (to_text(path.read_bytes()) for path in (stdout, stderr, log))
+    output, errors, logged = (to_text(_contents(files[name])) for name in ("stdout", "stderr", "log"))
     stuck = timed_out or deadlocked
     return Result(
         job.status, output, errors, logged, recorded, elapsed,
@@ -100,12 +104,16 @@ def execute(stage: Stage, coshell: Coshell, run: Run) -> Result:
     )  # fmt: skip
 
 
-def _fresh_file(path: str) -> Path:
+def _fresh_file(path: str) -> BinaryIO:
     """A new one, in case something from an earlier run still holds the old."""
     with suppress(FileNotFoundError):
         os.unlink(path)
-    os.close(os.open(path, os.O_CREAT, 0o600))
-    return Path(path)
+    return open(path, "x+b")
+
+
+def _contents(file: BinaryIO) -> bytes:
+    file.seek(0)
+    return file.read()
 
 
 @contextmanager
@@ -126,24 +134,20 @@ def _clock_for(stage: Stage, run: Run) -> Iterator[None]:
 
 
 def _preparation(
-    stage: Stage, confinement: confine.Confinement | None, written: list[Path]
+    stage: Stage, confinement: confine.Confinement | None, written: list[str]
 ) -> tuple[str, str, tuple[object, ...]] | None:
     if confinement is None:
         return None
-    files = (*map(str, written), *([f"{stage.private}/channel"] if stage.is_live else []))
+    files = (*written, *([f"{stage.private}/channel"] if stage.is_live else []))
     parameters = confinement.scratch, confinement.inside, confinement.elsewhere, confinement.network, files
     return confine.__name__, confine.enter.__name__, parameters
 
 
 def _begin(stage: Stage, job: Job) -> float:
-    """Outages start now, and not while the warm process was starting."""
     began = job._started + stage.clock.skipped
     if stage.is_live:
         with stage.lock:
-            for armed in stage.plan.armed:
-                if not stage.plan.has_run:
-                    armed.since = began - stage.director.began
-            stage.plan.has_run = True
+            stage.plan.note_run(began - stage.director.began)
             stage.controller.anchor, stage.controller.bystander = job.pid, job._spare
     return began
 

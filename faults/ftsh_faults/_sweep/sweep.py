@@ -69,14 +69,15 @@ class _Sweep:
         if options.replay:
             report.runs.append(self._replay(bench, options.replay))
             return
-        targets, report.left_out = choose(find_targets(self._observe(bench), self._cleans, options), options)
+        found = find_targets(self._observe(bench), self._cleans, options)
+        targets, report.left_out = choose(found, options)
         cases = [(target, kind) for target in targets for kind in options.kinds]
         if len(cases) > options.max_runs:
             raise SweepError(
                 f"the sweep needs {len(cases)} runs, and the cap is {options.max_runs}. "
                 "Narrow it with --only or --skip, or raise --max-runs."
             )
-        if not self._cleans[0].calls:
+        if not found:
             report.left_out.append("the program made no call through PATH, so there was nothing to fail")
         for _ in range(min(options.jobs, len(cases)) - 1):
             self._new_bench()

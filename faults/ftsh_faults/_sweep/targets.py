@@ -55,6 +55,7 @@ def find_targets(observed: Trial, cleans: Sequence[Trial], options: SweepOptions
         call: first_seen.setdefault((call._script, call._line, call._site) if call._line else call, index)
         for index, call in enumerate(observed.calls)
     }
+    targets = [target for target in targets if target.call is not observed.itself]
     return sorted(targets, key=lambda target: (order[target.call], target.call.command))
 
 

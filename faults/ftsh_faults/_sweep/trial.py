@@ -33,6 +33,7 @@ class Trial:
     stdout: str
     files: dict[str, Entry]
     calls: list[Call]
+    itself: Call | None  # it counts among the calls, but is not worth failing
     fired: bool
     failed_check: str | None  # what the check printed
 
@@ -93,15 +94,15 @@ class Bench:
         )  # fmt: skip
         result = execute(stage, self._coshell, run)
         calls = [call for call in stage.calls() if not call._is_builtin]
-        if calls and calls[0]._pid == result._pid and self._is_interpreter(calls[0], args):
-            del calls[0]
+        # After `#!/usr/bin/env bash`, the first call is the program itself.
+        itself = calls[0] if calls and args and calls[0]._pid == result._pid and args[0] in calls[0].argv[1:] else None
         for call in calls:
             call.argv = [self._general(word) for word in call.argv]
             call._script = call._script.removeprefix(self._work + "/")
         fired = bool(stage.plan.firings)
         folders.remove(own["HOME"] + "/.cache")
         files = snapshot(self._work, "", stage.private) | snapshot(own["HOME"], "~/", stage.private)
-        return Trial(result, self._general(result.stdout), files, calls, fired, self._check(run))
+        return Trial(result, self._general(result.stdout), files, calls, itself, fired, self._check(run))
 
     def _general(self, text: str) -> str:
         return text.replace(self._stage.private, SCRATCH)
@@ -121,10 +122,6 @@ class Bench:
                 f"./{program}" if os.path.isfile(f"{self._work}/{program}") else program
             )
         return None, [program, *args], ()
-
-    def _is_interpreter(self, call: Call, argv: Sequence[str]) -> bool:
-        """As after `#!/usr/bin/env bash`."""
-        return argv[0] in call.argv[1:]
 
     def _check(self, run: Run) -> str | None:
         if not self._options.check:
