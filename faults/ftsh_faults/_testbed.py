@@ -49,7 +49,6 @@ class Testbed:
         self._registry = Registry(plugins)
         self._open_stage: Stage | None = None
         self._cleanup = contextlib.ExitStack()
-        self._spied: set[str] = set()
         self._last_calls: list[Call] = []
         self._own_coshell: Coshell | None = None
         self._timeout = DEFAULT_TIMEOUT
@@ -87,7 +86,8 @@ class Testbed:
         if not self._open_stage:
             return [call for call in self._last_calls if call.command == command]
         stage, calls = self._stage, self._stage.calls(command)
-        if not (command in stage.shims or command in self._spied or stage.director.met_a_shell):
+        has_fault = any(armed.fault.target == command for armed in stage.plan.armed)
+        if not (command in stage.shims or has_fault or stage.director.met_a_shell):
             raise FaultError(f"calls of {command!r} were not recorded: call spy({command!r}) before it runs")
         return calls
 
@@ -206,7 +206,6 @@ class Testbed:
 
     def _add(self, fault: declare.Fault) -> None:
         self._stage.add_fault(fault, os.getcwd(), os.environ.get("PATH", os.defpath))
-        self._spied.add(fault.target)
         self._export()
 
     def _export(self) -> None:

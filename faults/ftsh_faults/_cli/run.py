@@ -10,7 +10,6 @@ import sys
 from pathlib import Path
 
 import ftsh_faults._cli.shared as shared
-from ftsh._process.signals import FATAL
 from ftsh_faults._model.fault import command_name, parse_fault, parse_mount_fault, parse_stub
 from ftsh_faults._stage.runner import current_environment
 from ftsh_faults._stage.stage import Stage
@@ -72,9 +71,7 @@ def _run(argv: list[str], environment: dict[str, str]) -> int:
         elif not (number in (signal.SIGINT, signal.SIGQUIT) and _has_the_keyboard()):
             child.send_signal(number)
 
-    for number in FATAL:
-        if signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, pass_on)
+    shared.on_fatal_signals(pass_on)
     try:
         child = subprocess.Popen(argv, env=environment, close_fds=False)
     except OSError as error:

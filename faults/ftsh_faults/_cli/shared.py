@@ -1,15 +1,17 @@
-"""Arguments that `run` and `sweep` have in common."""
+"""What `run` and `sweep` have in common."""
 
 import argparse
 import importlib
 import runpy
 import shlex
+import signal
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import ftsh_faults._model.values as values
+from ftsh._process.signals import FATAL
 from ftsh_faults._errors import FaultError
 from ftsh_faults._model.registry import HOOK, Registry, read_value
 from ftsh_faults._model.words import split_words
@@ -49,6 +51,13 @@ def each(flag: str, texts: Iterable[str], parse: Callable[[list[str]], T]) -> li
         except FaultError as error:
             raise FaultError(f"{flag} {shlex.quote(text)}: {error}") from None
     return parsed
+
+
+def on_fatal_signals(handler: Callable[[int, object], None]) -> None:
+    """One that was inherited as ignored stays ignored."""
+    for number in FATAL:
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, handler)
 
 
 def registry_for(arguments: argparse.Namespace, kinds: Iterable[str]) -> Registry:

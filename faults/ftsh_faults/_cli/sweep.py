@@ -1,14 +1,12 @@
 """Fail each of a program's calls in turn, and report the failures that it ignores."""
 
 import argparse
-import signal
 import sys
 from pathlib import Path
 
 import ftsh_faults._cli.shared as shared
 import ftsh_faults._model.values as values
 import ftsh_faults._sweep.options as asked
-from ftsh._process.signals import FATAL
 from ftsh._syntax.errors import ScriptError
 from ftsh._syntax.source import read_source
 from ftsh_faults._errors import FaultError
@@ -67,9 +65,7 @@ def main(arguments: argparse.Namespace) -> int:
         if len(received) == 1:  # a second one must not break off the cleaning up
             raise KeyboardInterrupt
 
-    for number in FATAL:
-        if signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, interrupt)
+    shared.on_fatal_signals(interrupt)
     try:
         sweep(options, report, _show_progress if sys.stderr.isatty() else None)
     except KeyboardInterrupt:

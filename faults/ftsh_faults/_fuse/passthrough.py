@@ -5,6 +5,8 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+from ftsh._process.errors import os_error
+
 _STAT = ("st_mode", "st_ino", "st_nlink", "st_uid", "st_gid", "st_size", "st_rdev", "st_blocks")
 _STATVFS = ("f_bavail", "f_bfree", "f_blocks", "f_bsize", "f_favail", "f_ffree", "f_files", "f_frsize", "f_namemax")
 _UTIME_NOW, _UTIME_OMIT = (1 << 30) - 1, (1 << 30) - 2
@@ -34,7 +36,7 @@ class Passthrough:
 
     def access(self, path: str, mode: int) -> None:
         if not os.access(self._reach("access", path), mode):
-            raise OSError(errno.EACCES, os.strerror(errno.EACCES))
+            raise os_error(errno.EACCES)
 
     def statfs(self, path: str) -> dict[str, int]:
         found = os.statvfs(self._reach("statfs", path))

@@ -14,6 +14,7 @@ from typing import Any
 
 import mfusepy
 
+from ftsh._process.errors import os_error
 from ftsh_faults._stage.client import Client
 
 _INTERRUPT_CHECK_MS = 5
@@ -89,4 +90,4 @@ class Sickness:
                 released.register(client.answers, select.POLLIN)
                 while not released.poll(_INTERRUPT_CHECK_MS):
                     if mfusepy._libfuse.fuse_interrupted():  # as on NFS, a signal can end the wait
-                        raise OSError(errno.EINTR, os.strerror(errno.EINTR))
+                        raise os_error(errno.EINTR)

@@ -61,9 +61,8 @@ class Plan:
         self._has_run = False
         self._counts: Counter[str] = Counter()
 
-    def arm(self, fault: Fault, now: float, folder: str | None = None) -> Armed:
-        self.armed.append(armed := Armed(fault, folder, now, f"{self.seed}/{len(self.armed)}"))
-        return armed
+    def arm(self, fault: Fault, now: float, folder: str | None = None) -> None:
+        self.armed.append(Armed(fault, folder, now, f"{self.seed}/{len(self.armed)}"))
 
     def note_run(self, now: float) -> None:
         """Outages start with the first run, and not while it was being set up."""

@@ -92,7 +92,7 @@ class Registry:
     def add(self, plugin: object) -> None:
         if self._manager.is_registered(plugin):
             return
-        if self._manager.parse_hookimpl_opts(plugin, HOOK) is None if hasattr(plugin, HOOK) else True:
+        if not hasattr(plugin, HOOK) or self._manager.parse_hookimpl_opts(plugin, HOOK) is None:
             raise FaultError(f"{plugin!r} needs a function {HOOK}, marked with @ftsh_faults.hookimpl")
         self._manager.register(plugin, name=str(id(plugin)))
         self._kinds = {}

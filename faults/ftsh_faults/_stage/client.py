@@ -8,7 +8,7 @@ import json
 import os
 from typing import Any, Self
 
-from ftsh._process.scratch import write_fully
+from ftsh._process.scratch import read_exactly, write_fully
 
 TICKET_LENGTH = 6
 LENGTH_DIGITS = 10
@@ -54,12 +54,4 @@ class Client:
         return json.loads(answer)
 
     def next_answer(self) -> bytes:
-        return self._exactly(int(self._exactly(LENGTH_DIGITS)))
-
-    def _exactly(self, length: int) -> bytes:
-        data = b""
-        while len(data) < length:
-            if not (chunk := os.read(self.answers, length - len(data))):
-                raise EOFError
-            data += chunk
-        return data
+        return read_exactly(self.answers, int(read_exactly(self.answers, LENGTH_DIGITS)))

@@ -11,6 +11,7 @@ import struct
 import sys
 from dataclasses import dataclass
 
+from ftsh._process.errors import os_error
 from ftsh._process.libc import last_errno, libc
 
 _CREATE_RULESET, _ADD_RULE, _RESTRICT_SELF, _MOUNT_SETATTR = 444, 445, 446, 442
@@ -35,7 +36,7 @@ class Confinement:
 
 def _checked(result: int) -> int:
     if result < 0:
-        raise OSError(last_errno(), os.strerror(last_errno()))
+        raise os_error(last_errno())
     return result
 
 

@@ -8,6 +8,7 @@ import signal
 from typing import Any, NoReturn
 
 from ftsh._events import PROCESSES, Event
+from ftsh._process.errors import os_error
 from ftsh._process.family import Family
 from ftsh._process.files import Directory
 from ftsh._process.host import Environment, Process
@@ -95,7 +96,7 @@ class SystemUnderTest(System):
         answer = self._ask("start", path=os.fsdecode(launch.search_path), **details)
         self.scheduler.checkpoint()
         if "errno" in answer:
-            raise OSError(answer["errno"], os.strerror(answer["errno"]))
+            raise os_error(answer["errno"])
         if "program" in answer:
             environment = {**launch.environment, b"FTSH_FAULTS_CALL": answer["call_id"].encode()}
             return launch._replace(program=os.fsencode(answer["program"]), environment=environment)

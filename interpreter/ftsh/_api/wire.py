@@ -7,6 +7,8 @@ import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ftsh._process.scratch import read_exactly
+
 _LENGTH = struct.Struct("Q")
 _STREAMS = 3
 
@@ -79,16 +81,7 @@ def receive(connection: socket.socket) -> tuple[Message, list[int]]:
         head, descriptors, _, _ = socket.recv_fds(connection, _LENGTH.size, _STREAMS)
         for descriptor in descriptors:
             os.set_inheritable(descriptor, False)
-        (length,) = _LENGTH.unpack(head + _exactly(connection, _LENGTH.size - len(head)))
-        return pickle.loads(_exactly(connection, length)), descriptors
+        (length,) = _LENGTH.unpack(head + read_exactly(connection.fileno(), _LENGTH.size - len(head)))
+        return pickle.loads(read_exactly(connection.fileno(), length)), descriptors
     except ConnectionError:
         raise EOFError from None
-
-
-def _exactly(connection: socket.socket, length: int) -> bytes:
-    data = b""
-    while len(data) < length:
-        if not (chunk := connection.recv(length - len(data))):
-            raise EOFError
-        data += chunk
-    return data

@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 from itertools import count
 from resource import struct_rusage
 
-from ftsh._process.host import Host, Process, family_tree
+from ftsh._process.host import Host, Process, family_tree, still_exists
 from ftsh._process.scheduler import Scheduler, Task
 
 _TRUNCATED_NAME = 15
@@ -87,7 +87,7 @@ class Families:
         """
         orphans = self._census()
         roots = [*orphans.get(family.mark, ())]
-        roots += [pid for pid, started in family.known.items() if self._is(pid, started)]
+        roots += [pid for pid, started in family.known.items() if still_exists(self._host, pid, started)]
         if family.status is None:
             roots.append(family.pid)
         if family.pid in orphans and (family.pid in roots or not self._host.describe(family.pid)):
@@ -120,10 +120,6 @@ class Families:
             self._orphans = orphans
             self.censuses += 1
         return self._orphans
-
-    def _is(self, pid: int, started: float) -> bool:
-        process = self._host.describe(pid)
-        return process is not None and process.started == started
 
     def _is_spared(self, process: Process) -> bool:
         if not self._spare:

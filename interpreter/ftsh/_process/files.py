@@ -12,6 +12,7 @@ import stat
 from collections.abc import Callable, Sequence
 from typing import Protocol, TypeVar
 
+from ftsh._process.errors import os_error
 from ftsh._process.mounts import Mounts, may_block
 from ftsh._process.scratch import unlinked_file
 from ftsh._process.streams import DescriptorRoom, Stream
@@ -63,36 +64,33 @@ class Files:
             os.chdir(directory.path)
             self.current = directory
 
-    def _perform(self, directory: Directory, paths: Sequence[bytes], action: Callable[[], T]) -> T:
+    def _perform(self, directory: Directory, path: bytes, action: Callable[[], T]) -> T:
         def in_directory() -> T:
-            if not all(path.startswith(b"/") for path in paths):
+            if not path.startswith(b"/"):
                 self.enter(directory)
             return action()
 
-        remote = self._mounts.remote_points()
-        if remote and any(may_block(remote, os.path.join(directory.path, path)) for path in paths):
-            return self._delegate(in_directory)
-        return in_directory()
+        return self._delegate(in_directory) if self.is_remote(directory, path) else in_directory()
 
     def change_directory(self, directory: Directory, path: bytes) -> Directory:
         def resolve() -> bytes:
             if not stat.S_ISDIR(os.stat(path).st_mode):
-                raise _error(errno.ENOTDIR)
+                raise os_error(errno.ENOTDIR)
             if not os.access(path, os.X_OK):
-                raise _error(errno.EACCES)
+                raise os_error(errno.EACCES)
             return os.path.realpath(path)
 
-        entered = Directory(self._perform(directory, [path], resolve))
+        entered = Directory(self._perform(directory, path, resolve))
         if not self.is_remote(entered, b"."):
             self.enter(entered)
         return entered
 
     def mode_of(self, directory: Directory, path: bytes, follow_links: bool) -> int:
-        return self._perform(directory, [path], lambda: os.stat(path, follow_symlinks=follow_links).st_mode)
+        return self._perform(directory, path, lambda: os.stat(path, follow_symlinks=follow_links).st_mode)
 
     def permits(self, directory: Directory, path: bytes, access: int) -> bool:
         # access() alone would turn an I/O error into "no".
-        return self._perform(directory, [path], lambda: bool(os.stat(path)) and os.access(path, access))
+        return self._perform(directory, path, lambda: bool(os.stat(path)) and os.access(path, access))
 
     def adopt(self, descriptor: int, parked: bool = False) -> Stream:
         return Stream(self._room.keep(descriptor), parked)
@@ -128,7 +126,7 @@ class Files:
 
     def scratch(self, preferred: bytes | None) -> Stream:
         """An unlinked file, in the first of the usual folders that is local and takes one."""
-        failure = _error(errno.ENOENT)
+        failure = os_error(errno.ENOENT)
         for folder in (preferred, b"/tmp", b"/var/tmp", b"/dev/shm"):
             if folder and folder.startswith(b"/") and (folder == b"/tmp" or not self.is_remote(self.current, folder)):
                 try:
@@ -143,7 +141,7 @@ class Files:
     def locate(self, directory: Directory, name: bytes, search_path: bytes) -> tuple[bytes, bool]:
         """The program that `name` means, and whether starting it could block."""
         if not name:
-            raise _error(errno.ENOENT)
+            raise os_error(errno.ENOENT)
         remote = self._mounts.remote_points()
         if b"/" in name:
             program = name
@@ -168,18 +166,14 @@ class Files:
         remote = self._mounts.remote_points()
         for candidate in candidates:
             if remote or not candidate.startswith(b"/"):
-                found = self._perform(directory, [candidate], lambda: _runnable(candidate))  # noqa: B023
+                found = self._perform(directory, candidate, lambda: _runnable(candidate))  # noqa: B023
             else:
                 found = _runnable(candidate)
             if found:
                 return candidate
             if found is not None:
                 code = errno.EACCES
-        raise _error(code)
-
-
-def _error(code: int) -> OSError:
-    return OSError(code, os.strerror(code))
+        raise os_error(code)
 
 
 def _runnable(path: bytes) -> bool | None:

@@ -1,9 +1,12 @@
 """What the shell must know of its machine. `linux.py` and `posix.py` each provide it."""
 
+import errno
 import os
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager
 from typing import NamedTuple, Protocol
+
+from ftsh._process.errors import os_error
 
 Environment = Mapping[bytes, bytes]
 
@@ -101,6 +104,17 @@ def choose_host(portable: bool) -> Host:
     from ftsh._process.posix import Posix
 
     return Posix()
+
+
+def still_exists(host: Host, pid: int, started: float) -> bool:
+    """Whether the pid still names the process that started then."""
+    process = host.describe(pid)
+    return process is not None and process.started == started
+
+
+def verify_identity(host: Host, process: Process) -> None:
+    if not still_exists(host, process.pid, process.started):
+        raise os_error(errno.ESRCH)
 
 
 def family_tree(host: Host, roots: Iterable[int]) -> list[Process]:

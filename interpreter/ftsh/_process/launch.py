@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
+from ftsh._process.errors import os_error
 from ftsh._process.family import Families, Family
 from ftsh._process.files import Directory, Files
 from ftsh._process.guardian import Guardian
@@ -259,5 +260,5 @@ def _outcome_of(action: Callable[[], object]) -> bytes:
 def _result_from(outcome: bytes) -> Any:
     code, result = marshal.loads(outcome)
     if code:
-        raise OSError(code, os.strerror(code))
+        raise os_error(code)
     return result

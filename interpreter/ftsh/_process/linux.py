@@ -1,7 +1,6 @@
 """All that is Linux-only in process control: the subreaper, pidfds and /proc."""
 
 import contextlib
-import errno
 import os
 import re
 import resource
@@ -10,7 +9,7 @@ import signal
 import time
 from collections.abc import Iterable, Mapping
 
-from ftsh._process.host import Activity, Environment, Process
+from ftsh._process.host import Activity, Environment, Process, verify_identity
 from ftsh._process.libc import libc
 
 _PR_SET_CHILD_SUBREAPER = 36
@@ -130,7 +129,7 @@ class Linux:
 
     def send(self, process: Process, number: int) -> None:
         if (descriptor := self.exit_descriptor(process)) is None:
-            self._verify(process)
+            verify_identity(self, process)
             os.kill(process.pid, number)
             return
         try:
@@ -144,16 +143,11 @@ class Linux:
         except (OSError, AttributeError):
             return None
         try:
-            self._verify(process)  # after opening: from here on the descriptor pins the identity
+            verify_identity(self, process)  # after opening: from here on the descriptor pins the identity
         except OSError:
             os.close(descriptor)
             return None
         return descriptor
-
-    def _verify(self, process: Process) -> None:
-        now = self.describe(process.pid)
-        if now is None or now.started != process.started:
-            raise ProcessLookupError(errno.ESRCH, os.strerror(errno.ESRCH))
 
     def activity(self, pid: int) -> Activity | None:
         threads = [activity for thread in _threads(pid) if (activity := _thread_activity(thread))]

@@ -6,6 +6,7 @@ import select
 import signal
 import stat
 
+from ftsh._process.errors import os_error
 from ftsh._process.files import Delegate
 from ftsh._process.libc import last_errno, libc
 from ftsh._process.mounts import Mounts
@@ -33,7 +34,7 @@ def _write_some(descriptor: int, data: bytes) -> int:
     written: int = libc.write(descriptor, data, len(data))
     signal.setitimer(signal.ITIMER_REAL, 0)
     if written < 0 and (code := last_errno()) not in (errno.EINTR, errno.EAGAIN):
-        raise OSError(code, os.strerror(code))
+        raise os_error(code)
     return max(written, 0)
 
 

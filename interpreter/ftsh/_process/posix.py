@@ -1,14 +1,13 @@
 """The portable host, through psutil. With no subreaper, it finds orphans by a mark in their environment."""
 
 import contextlib
-import errno
 import os
 import time
 from collections.abc import Iterable, Mapping
 
 import psutil
 
-from ftsh._process.host import Activity, Environment, Process
+from ftsh._process.host import Activity, Environment, Process, verify_identity
 
 _MARKS = b"FTSH_MARKS"
 _STATES: dict[str, str] = {
@@ -91,9 +90,7 @@ class Posix:
         return []
 
     def send(self, process: Process, number: int) -> None:
-        now = self.describe(process.pid)
-        if now is None or now.started != process.started:
-            raise ProcessLookupError(errno.ESRCH, os.strerror(errno.ESRCH))
+        verify_identity(self, process)
         os.kill(process.pid, number)
 
     def exit_descriptor(self, process: Process) -> int | None:

@@ -1,4 +1,4 @@
-"""Unlinked files, which hold what a command writes to a variable."""
+"""Unlinked files, which hold what a command writes to a variable, and whole reads and writes."""
 
 import errno
 import os
@@ -34,3 +34,13 @@ def write_fully(descriptor: int, data: bytes) -> None:
     view = memoryview(data)
     while view:
         view = view[os.write(descriptor, view) :]
+
+
+def read_exactly(descriptor: int, length: int) -> bytes:
+    """Raises EOFError if the writer goes first."""
+    data = b""
+    while len(data) < length:
+        if not (chunk := os.read(descriptor, length - len(data))):
+            raise EOFError
+        data += chunk
+    return data

@@ -18,7 +18,7 @@ class Signals:
     def __init__(self, scheduler: Scheduler, on_child: Callable[[], None]) -> None:
         self._scheduler = scheduler
         self._on_child = on_child
-        self._before: dict[int, signal.Handlers] = {}
+        self._caught: set[int] = set()
         self._wakeups, self._waker = os.pipe()
         self.continues = 0
         os.set_blocking(self._wakeups, False)
@@ -40,8 +40,7 @@ class Signals:
     def hand_over(self) -> Callable[[], None]:
         """Put the signals as a new program expects them, and return what takes them back."""
         signal.set_wakeup_fd(-1)
-        usual = self._before | dict.fromkeys(IGNORED_BY_PYTHON, signal.SIG_DFL)
-        ours = {number: signal.signal(number, handler) for number, handler in usual.items()}
+        ours = {number: signal.signal(number, signal.SIG_DFL) for number in {*self._caught, *IGNORED_BY_PYTHON}}
 
         def take_back() -> None:
             signal.set_wakeup_fd(self._waker, warn_on_full_buffer=False)
@@ -60,7 +59,7 @@ class Signals:
             signal.raise_signal(signal.SIGSTOP)
 
     def _install(self, number: int, action: Callable[[], None]) -> None:
-        self._before[number] = signal.SIG_DFL
+        self._caught.add(number)
         signal.signal(number, lambda _number, _frame: action())
 
     def _count_continue(self) -> None:

@@ -7,11 +7,9 @@ import os
 import resource
 from collections.abc import Iterator
 
+from ftsh._process.errors import os_error
+
 _RESERVE = 10  # for starting and cancelling commands, however many files a script holds open
-
-
-def _too_many_files() -> OSError:
-    return OSError(errno.EMFILE, os.strerror(errno.EMFILE))
 
 
 class Stream:
@@ -45,7 +43,7 @@ class Stream:
         finally:
             holder.detach()
         if not extras or len(extras[0][2]) < 4:
-            raise _too_many_files()
+            raise os_error(errno.EMFILE)
         descriptor: int = memoryview(extras[0][2]).cast("i")[0]
         os.set_inheritable(descriptor, False)
         return descriptor
@@ -100,7 +98,7 @@ class DescriptorRoom:
             if descriptor < self.soft_limit - _RESERVE:
                 return descriptor
             os.close(descriptor)
-            raise _too_many_files() from None
+            raise os_error(errno.EMFILE) from None
         os.close(descriptor)
         return moved
 
