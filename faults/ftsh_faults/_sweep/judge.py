@@ -12,7 +12,8 @@ from ftsh_faults._sweep.noise import Noise
 from ftsh_faults._sweep.snapshot import Entry
 from ftsh_faults._sweep.trial import Trial
 
-_ATTEMPT_NUMBER = r"(?i)(?:(?<=attempt )|(?<=try ))#?\d+|\d+(?= (?:attempt|tr[yi]|retr))"
+_ATTEMPT_NUMBER = r"(?i)(?:(?<=attempt )|(?<=(?<![a-z])try )|(?<=retry ))#?\d+|\d+(?= (?:attempt|tr[yi]|retr))"
+_RETRY_NOTICE = r"(?i)attempt|(?<![a-z])(?:re)?try"
 _MOST_LINES_SHOWN = 3
 _MOST_DIFFERENCES = 20
 
@@ -100,7 +101,7 @@ def _text_change(text: str, cleans: list[str], retried: bool) -> str | None:
 
 def _adds_only_notices(extra: list[str], clean: str) -> bool:
     """A retry that writes the same data twice has not recovered."""
-    return bool(extra) and all(re.search(r"(?i)attempt|try", line) for line in set(extra) & set(clean.splitlines(True)))
+    return bool(extra) and all(re.search(_RETRY_NOTICE, line) for line in set(extra) & set(clean.splitlines(True)))
 
 
 def _quoted(lines: list[str]) -> str:
