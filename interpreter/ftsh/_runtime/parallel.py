@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from functools import partial
 
 from ftsh._events import Kind
-from ftsh._process.scheduler import Scope
 from ftsh._runtime.branch import Branch, Step
 from ftsh._runtime.flow import CATCHABLE, BranchEnded, Failure, Return
 from ftsh._runtime.variables import as_bytes
@@ -33,7 +32,7 @@ class Forall:
                         scheduler.give_way()
                     self._take_a_place()
                     branch = self._parent.fork(number, scope)
-                    scheduler.start(partial(self._run_branch, branch, item, scope), scope, branch)
+                    scheduler.start(partial(self._run_branch, branch, item), scope, branch)
             finally:
                 scheduler.wait(lambda: not self._running, shielded=True)
         if self._failed_line is not None:
@@ -63,14 +62,13 @@ class Forall:
         for task in shell.waiting_for_a_place:
             shell.scheduler.wake(task)
 
-    def _run_branch(self, branch: Branch, item: bytes | int, scope: Scope) -> None:
+    def _run_branch(self, branch: Branch, item: bytes | int) -> None:
         try:
             self._shell.scheduler.checkpoint()
             if not self._succeeds(branch, item):
                 if self._failed_line is None:
                     self._failed_line = branch.line
                 branch.cancel_siblings()
-                scope.cancel()
         finally:
             branch.values.clear()  # closes its captures now, whoever still refers to the branch
             self._give_up_a_place()

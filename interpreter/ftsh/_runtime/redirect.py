@@ -36,7 +36,7 @@ class Redirections:
         self._outer = branch.streams
         self._opened: list[Stream] = []
         self._captures: dict[bytes, Capture] = {}
-        self._in_use: list[Value] = []
+        self._in_use: list[Value] = []  # keeps a capture open when a later one takes its name
 
     def __enter__(self) -> Self:
         branch, streams = self._branch, list(self._outer)
