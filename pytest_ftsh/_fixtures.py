@@ -9,7 +9,7 @@ from typing import Literal
 import pytest
 
 from ftsh._api.arguments import Argument, Script
-from ftsh._api.coshell import Coshell
+from ftsh._api.warm import WarmProcess
 from ftsh._settings import UsageError, read_invocation
 from ftsh_faults._errors import FaultError, FaultNeverFired, FuseUnavailable, unknown
 from ftsh_faults._model.fault import Fault
@@ -32,7 +32,7 @@ class _FixtureTestbed(Testbed):
         self._registry = self._shared.registry()
         self._timeout = self._shared.timeout
 
-    def _coshell(self) -> Coshell:
+    def _coshell(self) -> WarmProcess:
         return self._shared.coshell()
 
     def _on_result(self, run: Run, result: Result) -> None:

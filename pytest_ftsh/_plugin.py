@@ -24,7 +24,8 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     add("--ftsh-cov-fail-under", type=float, metavar="PERCENT", help="fail if less than this is covered")
     add("--ftsh-replay", metavar="FAULT", help="repeat one run of a sweep, as its finding says")
     parser.addini("ftsh_files", "names of .ftsh files to collect", type="args", default=["test_*.ftsh", "*_test.ftsh"])
-    parser.addini("ftsh_timeout", "real seconds after which a script has hung", default="60")
+    number: Any = "float" if pytest.version_tuple >= (8, 4) else None
+    parser.addini("ftsh_timeout", "real seconds after which a script has hung", type=number, default=60)
 
 
 def pytest_configure(config: pytest.Config) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import pytest
 
 import ftsh_faults._model.values as values
-from ftsh._api.coshell import Coshell
+from ftsh._api.warm import WarmProcess
 from ftsh._events import Event
 from ftsh_faults._errors import FaultError
 from ftsh_faults._model.registry import HOOK, Registry, read_value
@@ -29,17 +29,17 @@ class Record:
 class Session:
     def __init__(self, config: pytest.Config) -> None:
         self._config = config
-        self._coshell: Coshell | None = None
+        self._coshell: WarmProcess | None = None
         self._registry = Registry()
         self.listeners: list[Callable[[pytest.Item, Record], None]] = []
         self.clock: str | None = config.option.ftsh_clock
         try:
-            self.timeout: float = read_value("ftsh_timeout", values.seconds, config.getini("ftsh_timeout"))
+            self.timeout: float = read_value("ftsh_timeout", values.seconds, _ini_number(config, "ftsh_timeout"))
         except FaultError as error:
             raise pytest.UsageError(f"{config.inipath or 'ini'}: {error}") from None
 
-    def coshell(self) -> Coshell:
-        if not self._coshell or self._coshell._disconnected:
+    def coshell(self) -> WarmProcess:
+        if not (self._coshell and self._coshell.is_usable):
             self._coshell = start_coshell()
             self._config.add_cleanup(self._coshell.close)
         return self._coshell
@@ -65,6 +65,17 @@ class Session:
     def record(self, item: pytest.Item, record: Record) -> None:
         for listener in self.listeners:
             listener(item, record)
+
+
+def _ini_number(config: pytest.Config, name: str) -> object:
+    try:
+        return config.getini(name)
+    except (TypeError, ValueError, pytest.UsageError) as error:
+        # pytest's native TOML table refuses a number in quotes, and such a value is in use.
+        given = getattr(getattr(config, "_inicfg", {}).get(name), "value", None)
+        if given is None:
+            raise FaultError(f"{name} must be a number of seconds: {error}") from None
+        return given
 
 
 _key = pytest.StashKey[Session]()

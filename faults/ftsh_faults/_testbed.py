@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict, Unpack
 import ftsh
 import ftsh_faults._model.fault as declare
 from ftsh._api.arguments import Argument
-from ftsh._api.coshell import Coshell
+from ftsh._api.warm import WarmProcess
 from ftsh_faults._errors import FaultError, FaultNeverFired
 from ftsh_faults._model.call import Call
 from ftsh_faults._model.registry import Registry
@@ -50,7 +50,7 @@ class Testbed:
         self._open_stage: Stage | None = None
         self._cleanup = contextlib.ExitStack()
         self._last_calls: list[Call] = []
-        self._own_coshell: Coshell | None = None
+        self._own_coshell: WarmProcess | None = None
         self._timeout = DEFAULT_TIMEOUT
 
     def __enter__(self) -> Self:
@@ -236,7 +236,7 @@ class Testbed:
         result = execute(self._stage, self._coshell(), run)
         self._on_result(run, result)
         if result._stuck is not None:
-            raise ftsh.ScriptTimeout(timeout, result, draw_tree(result._stuck))
+            raise ftsh.ScriptTimeout(timeout, result, draw_tree(result._stuck), result._overflow)
         return result
 
     def _on_result(self, run: Run, result: Result) -> None:
@@ -245,7 +245,7 @@ class Testbed:
     def _on_sweep(self, report: "SweepReport") -> None:
         """Likewise."""
 
-    def _coshell(self) -> Coshell:
+    def _coshell(self) -> WarmProcess:
         if not self._own_coshell:
             self._own_coshell = self._cleanup.enter_context(start_coshell())
         return self._own_coshell

@@ -3,8 +3,10 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ftsh._api.coshell import Coshell, CoshellError, Job, QueueFull
-    from ftsh._api.run import Result, ScriptTimeout, run
+    from ftsh._api.coshell import Coshell
+    from ftsh._api.result import Result, ScriptTimeout
+    from ftsh._api.run import run
+    from ftsh._api.warm import CoshellError, Job, QueueFull
     from ftsh._events import Event
     from ftsh._log import read_log
     from ftsh._syntax.printer import quote
@@ -23,7 +25,7 @@ __all__ = [
     "run",
 ]
 
-_HOMES = ("_events", "_log", "_syntax.printer", "_api.coshell", "_api.run")
+_HOMES = ("_events", "_log", "_syntax.printer", "_api.warm", "_api.coshell", "_api.result", "_api.run")
 
 
 def __getattr__(name: str) -> object:

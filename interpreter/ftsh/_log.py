@@ -1,13 +1,16 @@
 """The two forms of the log: text for people, and JSON Lines that can be read back."""
 
+import codecs
 import json
 import os
 import time
 from typing import Any
 
+from ftsh._encoding import as_plain_utf8
 from ftsh._events import Event, printable
 
 JSON_FORMAT = 1
+_LONGEST_TIME = 1e15
 
 _NUMBER = (int, float)
 _FIELD_TYPES: dict[str, Any] = {
@@ -31,18 +34,26 @@ def read_log(path: str | os.PathLike[str]) -> list[Event]:
 
     Raises ValueError, with the line, for anything else that is not an event.
     """
-    events = []
     with open(path, "rb") as file:
-        for number, line in enumerate(file, 1):
-            try:
-                event = _event(line.removeprefix(b"\xef\xbb\xbf").strip(), is_last=not line.endswith(b"\n"))
-            except (ValueError, TypeError, KeyError, RecursionError) as error:
-                raise ValueError(
-                    f"{os.fspath(path)}:{number}: not an event of a log written with --log-format json ({error})"
-                ) from None
-            if event:
-                events.append(event)
+        data = as_plain_utf8(file.read())
+    events = []
+    for number, line in enumerate(data.splitlines(keepends=True), 1):
+        try:
+            events += events_in(line)
+        except ValueError as error:
+            raise ValueError(
+                f"{os.fspath(path)}:{number}: not an event of a log written with --log-format json ({error})"
+            ) from None
     return events
+
+
+def events_in(line: bytes) -> list[Event]:
+    """The one event of a line, or none if the line is blank or cut off. Raises ValueError."""
+    try:
+        event = _event(line.removeprefix(codecs.BOM_UTF8).strip(), is_last=not line.endswith((b"\n", b"\r")))
+    except (TypeError, KeyError, RecursionError, OverflowError) as error:
+        raise ValueError(str(error)) from None
+    return [event] if event else []
 
 
 def _event(line: bytes, is_last: bool) -> Event | None:
@@ -61,4 +72,10 @@ def _event(line: bytes, is_last: bool) -> Event | None:
     for name, value in fields.items():
         if not isinstance(value, _FIELD_TYPES[name]):
             raise ValueError(f"'{name}' has the wrong type")
-    return Event(**fields)
+        if name in ("time", "seconds") and not abs(value) <= _LONGEST_TIME:
+            raise ValueError(f"'{name}' is {value}, which is no time")
+    if not all(isinstance(word, str) for word in fields.get("argv", ())):
+        raise ValueError("'argv' has the wrong type")
+    event = Event(**fields)
+    event.message  # noqa: B018 - fails if a field that its kind needs is absent
+    return event

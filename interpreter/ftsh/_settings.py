@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from ftsh._events import format_seconds, printable
 
 _NESTED_SHELL_HEAD_START = 5
+_YES = ("1", "yes", "true", "on")
 
 
 class UsageError(Exception):
@@ -62,9 +63,9 @@ def _choice(*choices: str) -> Callable[[str], str]:
 
 
 def _switch(text: str) -> bool:
-    if text.lower() not in ("1", "yes", "true", "on", "0", "no", "false", "off"):
+    if text.lower() not in (*_YES, "0", "no", "false", "off"):
         raise ValueError("1 or 0")
-    return text.lower() in ("1", "yes", "true", "on")
+    return text.lower() in _YES
 
 
 def _path(text: str) -> str:
@@ -128,6 +129,11 @@ def read_invocation(arguments: list[str], environment: Mapping[bytes, bytes]) ->
     handed_down["FTSH_KILL_MODE"] = settings.kill_mode
     handed_down["FTSH_KILL_TIMEOUT"] = format_seconds(max(settings.kill_timeout - _NESTED_SHELL_HEAD_START, 0))
     return Invocation(settings, frozenset(actions), operands, handed_down)
+
+
+def wants_portable(environment: Mapping[bytes, bytes]) -> bool:
+    """FTSH_PORTABLE for those who are no shell. A wrong value is left for the shell to report."""
+    return environment.get(b"FTSH_PORTABLE", b"").decode(errors="replace").lower() in _YES
 
 
 def _variable(field: str) -> str:

@@ -60,7 +60,7 @@ def test_modes_and_times_are_safe_where_mounts_can_be_private(faults, here, vict
     if command("unshare", "-rm", "true").status:
         pytest.skip("this machine allows no mount namespace")
     before = tree(here)
-    faults.sweep(["sh", "-c", "chmod -R 0 out/; touch -d @1 up; true"], dir="work", only="none")
+    faults.sweep(["sh", "-c", "chmod -R 0 out/; touch -d @1 up; uname"], dir="work", only="uname")
     assert tree(here) == before
 
 
@@ -68,7 +68,7 @@ def test_what_a_run_may_write(faults, here, victim):
     line = f"mv $(mktemp) b; for f in new ~/a /dev/null /dev/stdout self {victim}/new; do echo > $f; done"
     with pytest.raises(SweepError, match="--allow-write"):
         faults.sweep(["sh", "-ec", line], dir="work")
-    assert not faults.sweep(["sh", "-ec", line], dir="work", allow_write=victim, only="none").findings
+    assert not faults.sweep(["sh", "-ec", line], dir="work", allow_write=victim, only="mv").findings
     assert (victim / "new").exists()
     assert (here / "work/precious").read_text() == "precious"
 
@@ -76,7 +76,11 @@ def test_what_a_run_may_write(faults, here, victim):
 def test_tcp_needs_permission(faults, here):
     with socket.create_server(("127.0.0.1", 0)) as listener:
         listener.setblocking(False)
-        argv = [sys.executable, "-c", f"import socket; socket.create_connection({listener.getsockname()})"]
+        argv = [
+            sys.executable,
+            "-c",
+            f"import os, socket; socket.create_connection({listener.getsockname()}); os.system('id')",
+        ]
         with pytest.raises(SweepError, match="Permission denied"):
             faults.sweep(argv)
         with pytest.raises(BlockingIOError):
@@ -97,7 +101,7 @@ def test_it_refuses_where_it_cannot_confine(faults, here, monkeypatch):
     monkeypatch.setattr(confine, "_abi", lambda: 0)
     with pytest.raises(SweepError, match="--unconfined"):
         faults.sweep(["true"])
-    assert not faults.sweep(["true"], unconfined=True).findings
+    assert not faults.sweep(["sh", "-c", "uname"], unconfined=True).findings
 
 
 def test_the_confine_directive(pytester, tmp_path):

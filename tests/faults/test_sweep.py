@@ -69,7 +69,7 @@ def test_a_finding_says_what_where_and_how_to_replay(here):
         ("timeout 0.2 cp data copy", {"kinds": "hang", "only": "cp", "timeout": 5}, ["cp stopped"]),
         ("set -e; /bin/sleep 300 & cp data copy; kill $!", {}, ["cp leaked"]),
         ("grep -q fig data; [ $? -lt 2 ]", {}, ["grep stopped"]),
-        ("if ls none 2>&-; then exit 1; fi", {}, []),
+        ("if ls none 2>&-; then exit 1; fi; uname", {}, ["uname stopped"]),
         ("set -e; yes | head -1", {}, ["head stopped"]),
     ],
 )

@@ -7,7 +7,7 @@ import subprocess
 import psutil
 import pytest
 
-from ftsh._process.host import choose_host
+from ftsh._process.hosts import choose_host
 from support import AS_NOBODY, FTSH, PATIENCE, linux_only, needs_root, state, until
 
 # Once N helpers are ready, one branch fails and the other is cancelled, so no test races a timer.

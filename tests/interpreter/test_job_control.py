@@ -129,3 +129,50 @@ def test_a_background_shell_leaves_the_terminal_alone_until_fg(shells, terminal)
     until(lambda: os.tcgetpgrp(terminal.master) != terminal.bash.pid)
     terminal.type("late\n")
     terminal.expect("hello late")
+
+
+SECRET = 'stty -echo; echo $$ >> pids; read word; stty echo; echo "got ${#word}"'
+
+
+def test_a_password_stays_hidden_after_ctrl_z_bg_and_fg(shells, terminal):
+    terminal.start("bash job", "--tty", job=SECRET)
+    [prompt] = shells.await_pids(1)
+    for keys in ("\x1a", "bg\n"):
+        terminal.type(keys)
+        terminal.expect("Stopped")
+    terminal.type("fg\n")
+    until(lambda: os.tcgetpgrp(terminal.master) == prompt and state(prompt) == "S")
+    assert not terminal.echoes()
+    terminal.type("secret\n")
+    terminal.expect("got 6")
+
+
+def test_a_cancelled_prompt_leaves_the_echo_on(shells, terminal):
+    terminal.start("try\nbash job\ncatch\nbash hang\nend", job=SECRET)
+    [prompt] = shells.await_pids(1)
+    assert not terminal.echoes()
+    os.kill(prompt, 9)
+    shells.await_pids(2)
+    assert terminal.echoes()
+
+
+def test_a_background_shell_reads_nothing_that_is_typed_for_another(shells, terminal):
+    terminal.start("bash job", ending="&", job='read line; echo "read $line"')
+    terminal.expect("Stopped")
+    terminal.type("echo for-$((1 + 1))\n")
+    terminal.expect("for-2")
+    terminal.type("fg\n")
+    until(lambda: os.tcgetpgrp(terminal.master) != terminal.bash.pid)
+    terminal.type("mine\n")
+    terminal.expect("read mine")
+
+
+@pytest.mark.parametrize("flags", ["", "--tty"])
+def test_a_second_ctrl_c_skips_the_kill_timeout(shells, terminal, flags):
+    terminal.start("bash job", f"-t 300 -f log -l 40 {flags}", job="setsid bash deaf & exec bash hang")
+    shells.await_pids(2)
+    terminal.type("\x03")
+    until(lambda: "sending SIGTERM" in shells.read("log"))
+    terminal.type("\x03")
+    terminal.expect_status(130)
+    assert not shells.alive()

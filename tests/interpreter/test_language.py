@@ -223,3 +223,17 @@ def test_the_cap_on_branches_holds_across_nested_foralls(run):
     marks = run(f"forall a in 1 2 3; forall b in 1 2 3; {body}; end; end; cat f", FTSH_MAX_PARALLEL="2").stdout.split()
     assert max(marks[:at].count("+") - marks[:at].count("-") for at in range(len(marks))) == 2
     assert len(marks) == 18
+
+
+@pytest.mark.parametrize("word", ["$(pwd)/build", '"$(pwd)/build"'])
+def test_a_command_substitution_fails(run, word):
+    status, stdout, stderr = run(f"echo {word}")
+    assert (status, stdout) == (1, "")
+    assert "pwd -> variable" in stderr
+
+
+@pytest.mark.parametrize(
+    "elsewhere", ["date=today", "echo x -> date", "for date in a; end", 'export date="$HOME"', "function f; date=; end"]
+)
+def test_a_variable_of_the_script_may_be_named_like_a_program(run, elsewhere):
+    assert run(f"echo a$(date)$(no_such_program)${{pwd}}$pwd; {elsewhere}")[:2] == (0, "a\n")

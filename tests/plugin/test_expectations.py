@@ -142,7 +142,7 @@ def test_a_scenario_overrides_the_common_status(scenario):
 
 
 def test_a_script_may_delete_the_testbeds_files(scenario):
-    scenario('#: expect stdout is a\necho a\nrm "$FTSH_LOG_FILE" ../stdout').assert_outcomes(passed=1)
+    scenario('#: expect stdout is a\necho a\nrm "$FTSH_LOG_FILE" ../events').assert_outcomes(passed=1)
 
 
 def test_an_expect_file(scenario, pytester):

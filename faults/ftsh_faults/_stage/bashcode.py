@@ -6,7 +6,9 @@ import signal
 import sys
 from collections.abc import Callable, Sequence
 
+from ftsh._process.spawn import lacks_interpreter_line
 from ftsh._syntax.source import to_bytes
+from ftsh_faults._stage.real import argv0_for
 
 _HELPER = os.path.join(os.path.dirname(__file__), "shim_helper.py")
 _HANG_UP = "{__ftsh_answer}>&- {__ftsh_ask}>&-"
@@ -17,9 +19,6 @@ _DYNAMIC = frozenset(b"PWD OLDPWD RANDOM SRANDOM LINENO SECONDS BASHPID EPOCHSEC
 _RESET = frozenset(b"_ PS1 PS2 PS4 IFS OPTIND OPTERR BASH BASH_VERSION".split())
 _READ_ONLY = frozenset(b"SHELLOPTS BASHOPTS PPID BASH_VERSINFO".split())
 _DISTURBED = tuple(name + b"=" for name in (*_DYNAMIC, *_RESET, *_READ_ONLY, b"SHLVL"))
-
-# These find their own files by looking for argv[0] on PATH, where they would find the shim.
-_SELF_LOCATING = re.compile(r"(python|pypy|clang|flang).*|(.*-)?(gcc|g\+\+|cc|c\+\+|cpp|gfortran|ld)(-[\d.]+)?")
 
 
 def quote(text: str | bytes) -> str:
@@ -33,7 +32,8 @@ def write(descriptor: int, text: str | bytes) -> str:
 
 
 def _helper(environment_file: str, *words: str) -> str:
-    return " ".join(map(quote, (sys.executable, "-I", "-S", _HELPER, environment_file, *words)))
+    python = " ".join(map(quote, (sys.executable, "-I", "-S", _HELPER)))
+    return " ".join([python, '"$BASH"', *map(quote, (environment_file, *words))])
 
 
 def die(number: int) -> str:
@@ -54,20 +54,16 @@ def start_orphan(escape: str | None, actor: str, call_id: str) -> str:
     return f"trap '' TERM; FTSH_FAULTS_CALL={call_id} {helper} >/dev/null 2>&1 {_HANG_UP} & trap - TERM"
 
 
-def _argv0(program: str, name: str) -> str:
-    return program if _SELF_LOCATING.fullmatch(name) else name
-
-
 def truncate(program: str, name: str, length: int, status: int, environment_file: str) -> str:
-    helper = _helper(environment_file, "truncate", str(length), str(status), program, _argv0(program, name))
+    helper = _helper(environment_file, "truncate", str(length), str(status), program, argv0_for(program, name))
     return f'exec {helper} "$@" {_HANG_UP}'
 
 
 def execute(program: str, name: str, environment: Sequence[bytes], save_environment: Callable[[], str]) -> str:
     """Become the real program, with the environment that the shim was started with."""
-    argv0 = _argv0(program, name)
+    argv0 = argv0_for(program, name)
     original = dict(entry.partition(b"=")[::2] for entry in environment if entry.startswith(_DISTURBED))
-    if original.keys() & _READ_ONLY:
+    if original.keys() & _READ_ONLY or lacks_interpreter_line(program):
         return f'exec {_helper(save_environment(), "exec", program, argv0)} "$@" {_HANG_UP}'
     if original.get(b"_", b"").endswith(b"/shims/" + os.fsencode(name)):
         original[b"_"] = os.fsencode(program)

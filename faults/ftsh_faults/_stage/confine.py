@@ -6,7 +6,9 @@ namespace, everything else is also mounted read-only.
 
 import contextlib
 import ctypes
+import errno
 import os
+import re
 import struct
 import sys
 from dataclasses import dataclass
@@ -15,6 +17,8 @@ from ftsh._process.errors import os_error
 from ftsh._process.libc import last_errno, libc
 
 _CREATE_RULESET, _ADD_RULE, _RESTRICT_SELF, _MOUNT_SETATTR = 444, 445, 446, 442
+_OPEN_TREE, _MOVE_MOUNT, _TREE_CLONE, _FROM_DESCRIPTOR = 428, 429, 1, 4
+_FIRST_KERNEL_WITH_LANDLOCK = (5, 13)
 _PR_SET_NO_NEW_PRIVS = 38
 _WRITE_FILE, _MAKE_CHAR, _MAKE_BLOCK, _TRUNCATE = 1 << 1, 1 << 6, 1 << 11, 1 << 14
 _CHANGES = _WRITE_FILE | sum(1 << bit for bit in range(4, 15))  # remove, make, move and truncate
@@ -23,7 +27,7 @@ _SCOPES = 0b11  # abstract sockets and signals
 _ABI_FOR_FILES, _ABI_FOR_TCP, _ABI_FOR_SCOPES = 3, 4, 6
 _DEVICES = ("/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom", "/dev/tty")
 _NEW_MOUNTS, _NEW_USER = 0x20000, 0x10000000
-_BIND, _RECURSIVE, _PRIVATE, _AT_RECURSIVE, _AT_CWD, _READ_ONLY = 0x1000, 0x4000, 0x40000, 0x8000, -100, 1
+_RECURSIVE, _PRIVATE, _AT_RECURSIVE, _AT_CWD, _READ_ONLY = 0x4000, 0x40000, 0x8000, -100, 1
 
 
 @dataclass(frozen=True)
@@ -45,25 +49,46 @@ def _syscall(*arguments: int | bytes | None) -> int:
 
 
 def _abi() -> int:
+    """Minus the errno, if there is no Landlock."""
     try:
         return _syscall(_CREATE_RULESET, None, 0, 1) if sys.platform == "linux" else 0
-    except OSError:
-        return 0
+    except OSError as error:
+        return -(error.errno or 0)
 
 
 def why_impossible(network: bool) -> str | None:
-    if (abi := _abi()) < _ABI_FOR_FILES:
+    if (abi := _abi()) == -errno.EOPNOTSUPP:
+        return "Landlock is built into this kernel, but disabled: add landlock to the boot parameter lsm="
+    if abi < 0 and _kernel_release() >= _FIRST_KERNEL_WITH_LANDLOCK:
+        return f"Landlock is disabled in this kernel's build, or a container's filter refuses it ({os.strerror(-abi)})"
+    if abi < _ABI_FOR_FILES:
         return "it needs Landlock, on Linux 6.2 or newer"
     if abi < _ABI_FOR_TCP and not network:
         return "closing the network needs Linux 6.7 or newer"
     return None
 
 
+def _kernel_release() -> tuple[int, ...]:
+    return tuple(int(number) for number in re.findall(r"\d+", os.uname().release)[:2])
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A job's preparation, which confines it."""
+
+    confinement: Confinement
+    files: tuple[str, ...]
+
+    def __call__(self, task: object) -> None:
+        limits = self.confinement
+        enter(limits.scratch, limits.inside, limits.elsewhere, limits.network, self.files)
+
+
 def enter(
     scratch: str, inside: tuple[str, ...], elsewhere: tuple[str, ...], network: bool, files: tuple[str, ...]
 ) -> None:
     """Confine this process and all that it starts. In `files`, existing files can be written but none made."""
-    if _unshare_mounts():
+    if "/" not in elsewhere and _unshare_mounts():
         _mount_read_only((scratch, *elsewhere, *files))
     attributes = struct.pack("QQQ", _CHANGES, 0 if network else _TCP, _SCOPES if _abi() >= _ABI_FOR_SCOPES else 0)
     ruleset = _syscall(_CREATE_RULESET, attributes, len(attributes), 0)
@@ -108,15 +133,12 @@ def _make_private() -> bool:
 
 
 def _mount_read_only(exceptions: tuple[str, ...]) -> None:
+    # The copies are taken first, so each mount in them stays as writable as it was, and no more.
     paths = [os.fsencode(path) for path in exceptions]
-    for path in paths:
-        _checked(libc.mount(path, path, None, ctypes.c_ulong(_BIND | _RECURSIVE), None))
-    _set_mount(b"/", _READ_ONLY, 0)
-    for path in paths:
-        _set_mount(path, 0, _READ_ONLY)
+    copies = [_syscall(_OPEN_TREE, _AT_CWD, path, _TREE_CLONE | _AT_RECURSIVE) for path in paths]
+    attributes = struct.pack("QQQQ", _READ_ONLY, 0, 0, 0)
+    _syscall(_MOUNT_SETATTR, _AT_CWD, b"/", _AT_RECURSIVE, attributes, len(attributes))
+    for path, copy in zip(paths, copies, strict=True):
+        _syscall(_MOVE_MOUNT, copy, b"", _AT_CWD, path, _FROM_DESCRIPTOR)
+        os.close(copy)
     os.chdir(os.getcwd())  # onto the new mount
-
-
-def _set_mount(path: bytes, turn_on: int, turn_off: int) -> None:
-    attributes = struct.pack("QQQQ", turn_on, turn_off, 0, 0)
-    _syscall(_MOUNT_SETATTR, _AT_CWD, path, _AT_RECURSIVE, attributes, len(attributes))

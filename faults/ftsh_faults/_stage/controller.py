@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable
 
+from ftsh._api.output import Collector
 from ftsh._process.host import Host
 from ftsh_faults._stage.clock import Clock
 from ftsh_faults._stage.director import Director
@@ -24,6 +25,7 @@ class Controller:
         self.anchor: int | None = None  # time stands to be skipped only while this process lives
         self.bystander = 0  # a process beside the anchor that is no part of the run
         self.on_deadlock: Callable[[], None] | None = None
+        self.output: Collector | None = None
         self._clock = clock
         self._host = host
         self._lock = lock
@@ -99,6 +101,8 @@ class Controller:
         awaited = {shell.pid: shell.awaited for shell in shells}
         scene = Scene({*held, self.bystander}, childless, awaited, strict=not timers)
         participants = [*held, *scene.shells, *([self.anchor] if self.anchor else [])]
+        if self.output and self.output.has_unread():
+            return min(timeout, _FIRST_RECHECK)
         if not (self._quiet.holds(scene, participants) and self._anchor_lives()) or director.channel.wait(0):
             return min(timeout, self._recheck)
         if timers:

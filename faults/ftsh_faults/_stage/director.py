@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
@@ -16,6 +17,7 @@ from ftsh_faults._model.plan import BROKEN, Plan
 from ftsh_faults._stage.actor import Actor, RunReal
 from ftsh_faults._stage.channel import Channel, Peer
 from ftsh_faults._stage.clock import Clock
+from ftsh_faults._stage.real import RealPrograms, distinct, programs_named
 from ftsh_faults._stage.shims import Shims
 
 
@@ -52,6 +54,7 @@ class Director:
         self._host = host
         self._handed_over: dict[str, tuple[Call, list[steps.Step]]] = {}
         self._ids = count(1)
+        self._real = RealPrograms(host)
 
     @property
     def clock_is_virtual(self) -> bool:
@@ -94,6 +97,8 @@ class Director:
     def _on_call(self, peer: Peer, pid: str, call_id: str, place: str, cwd: str, path: str, *argv: str) -> None:
         if call_id in self._handed_over:
             call, script = self._handed_over.pop(call_id)
+        elif program := self._behind_wrapper(int(pid), argv, self._shims.behind(path), cwd):
+            call, script = Call(argv[0], list(argv), cwd), [RunReal(program)]
         else:
             call = Call(argv[0], list(argv), cwd, self.elapsed())
             line, _, rest = place.partition(" ")
@@ -109,6 +114,15 @@ class Director:
             int(pid), call, script, environment, f"{self._private}/environment{next(self._ids)}", self._cast_orphan
         )
         self._advance(peer, actor)
+
+    def _behind_wrapper(self, pid: int, argv: Sequence[str], path: str, cwd: str) -> str | None:
+        """The next program of that name, if this is no new call but a wrapper that has looked its own name up."""
+        if len(programs := distinct(programs_named(argv[0], path.split(os.pathsep), cwd))) < 2:
+            return None
+        passed = self._real.wrappers_passed(pid, argv)
+        following = next((program for program in programs if program not in passed), None) if passed else None
+        self._real.note(pid, argv, (*passed, following) if following else (programs[0],))
+        return following
 
     def _advance(self, peer: Peer, actor: Actor) -> None:
         try:

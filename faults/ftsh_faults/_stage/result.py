@@ -8,7 +8,7 @@ from ftsh._api.wire import Leftover
 from ftsh._events import printable
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Result(ftsh.Result):
     """`elapsed` is on the testbed's clock. Each of `leaks` has a `pid`, `name` and `argv`, and was killed."""
 
@@ -16,6 +16,8 @@ class Result(ftsh.Result):
     leaks: list[Leftover] = field(default_factory=list)
     _stuck: list[Leftover] | None = field(default=None, repr=False)  # all its processes, if it never ended
     _deadlocked: bool = field(default=False, repr=False)
+    _overflow: str | None = field(default=None, repr=False)
+    _timed_out_at: float | None = field(default=None, repr=False)
     _pid: int = field(default=0, repr=False)
 
 

@@ -6,21 +6,26 @@ import subprocess
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import BinaryIO
+from functools import partial
+from pathlib import Path
+from typing import IO, Any, BinaryIO
 
 import ftsh_faults._stage.confine as confine
-from ftsh._api.arguments import Argument, Script, encoded_words, script_arguments
-from ftsh._api.coshell import Coshell, CoshellError, Job
+from ftsh._api.arguments import Argument, Script, checked_timeout, program_task, script_task
+from ftsh._api.output import Collector, Spool
+from ftsh._api.result import deferred
+from ftsh._api.warm import Submission, WarmProcess
 from ftsh._api.wire import Leftover
 from ftsh._events import PROCESSES, Event, Kind
 from ftsh._process.environment import inherited_environment
-from ftsh._syntax.source import to_bytes, to_text
+from ftsh._syntax.source import to_bytes
 from ftsh_faults._stage.controller import NOT_STARTED
 from ftsh_faults._stage.result import Result
 from ftsh_faults._stage.shims import no_forking
 from ftsh_faults._stage.stage import Stage
 
-_FILES = ("stdout", "stderr", "log", "events")
+_FILES = ("log", "events")
+GRACE = 3.0
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,8 @@ class Run:
     timeout: float | None
     script: Script | None = None
     options: Sequence[str] = ()
-    stdin: str | bytes | None = None
+    stdin: str | bytes | IO[Any] | Path | None = None
+    grace: float | None = GRACE  # from SIGTERM to SIGKILL at the timeout
     preview: bytes = b""  # of the script's file, so that the warm process can parse it
     virtual: bool | None = None
     confinement: confine.Confinement | None = None
@@ -39,9 +45,9 @@ class Run:
     overrides: Mapping[str, str] = field(default_factory=dict)  # wins over the testbed's own FTSH_* settings
 
 
-def start_coshell() -> Coshell:
+def start_coshell() -> WarmProcess:
     with no_forking:
-        return Coshell()
+        return WarmProcess()
 
 
 def current_environment() -> dict[str, str]:
@@ -52,22 +58,26 @@ def without_ftsh_settings(environment: Mapping[str, str]) -> dict[str, str]:
     return {name: value for name, value in environment.items() if not name.startswith("FTSH_")}
 
 
-def execute(stage: Stage, coshell: Coshell, run: Run) -> Result:
+def execute(stage: Stage, coshell: WarmProcess, run: Run) -> Result:
     with ExitStack() as opened:  # held open, because a script may delete them
         files = {name: opened.enter_context(_fresh_file(f"{stage.private}/{name}")) for name in _FILES}
         if run.stdin is not None:
             files["stdin"] = opened.enter_context(_fresh_file(f"{stage.private}/stdin"))
-            files["stdin"].write(to_bytes(run.stdin) if isinstance(run.stdin, str) else run.stdin)
+            files["stdin"].write(_input_bytes(run.stdin))
             files["stdin"].seek(0)
         return _execute(stage, coshell, run, files)
 
 
-def _execute(stage: Stage, coshell: Coshell, run: Run, files: Mapping[str, BinaryIO]) -> Result:
-    if run.script is None:
-        arguments, text = encoded_words(run.args), None
-    else:
-        arguments, text = script_arguments(run.script, run.args, run.options)
-    with _clock_for(stage, run):
+def _input_bytes(stdin: str | bytes | IO[Any] | Path) -> bytes:
+    data = stdin.read_bytes() if isinstance(stdin, Path) else stdin.read() if hasattr(stdin, "read") else stdin
+    if not isinstance(data, str | bytes | bytearray):
+        raise TypeError(f"stdin is text, bytes, a Path or an open file, not {type(stdin).__name__}")
+    return to_bytes(data) if isinstance(data, str) else bytes(data)
+
+
+def _execute(stage: Stage, coshell: WarmProcess, run: Run, files: Mapping[str, BinaryIO]) -> Result:
+    timeout = checked_timeout(run.timeout)
+    with Collector() as output, _clock_for(stage, run, output):
         environment = {
             **run.environment,
             "FTSH_FAULTS_EVENTS": files["events"].name,
@@ -78,30 +88,45 @@ def _execute(stage: Stage, coshell: Coshell, run: Run, files: Mapping[str, Binar
         }
         environment |= stage.environment(environment)
         earlier_firings = len(stage.plan.firings)
-        job = coshell._submit(
-            arguments,
-            text,
-            (files.get("stdin", subprocess.DEVNULL), files["stdout"], files["stderr"]),
-            run.cwd,
-            environment,
-            preview=run.preview,
-            is_program=run.script is None,
-            contained=True,
-            prepare=_preparation(stage, run.confinement, [file.name for file in files.values()]),
-        )
-        began = _begin(stage, job)
-        timed_out, deadlocked = _see_through(stage, coshell, job, run)
+        if run.script is None:
+            task = program_task(run.args, run.cwd, environment)
+        else:
+            task = script_task(run.script, run.args, run.cwd, environment, run.options)
+        prepare = _preparation(stage, run.confinement, [file.name for file in files.values()])
+        task = task._replace(preview=run.preview, contained=True, prepare=prepare)
+        submission = coshell.submit(task, (files.get("stdin", subprocess.DEVNULL), *output.inlets))
+        output.start(on_overflow=partial(coshell.abort, submission))
+        began = _begin(stage, submission)
+        timed_out_at, deadlocked = _see_through(stage, coshell, submission, run, timeout)
         elapsed = stage.clock.now() - began
+    job = submission.job
     assert job.status is not None
-    recorded = [Event(*json.loads(line)) for line in _contents(files["events"]).split(b"\n")[:-1]]
-    recorded = sorted([*recorded, *_fault_events(stage, earlier_firings)], key=lambda event: event.time)
-    left = _named(job._leftovers, stage.private, job.pid, run)
-    output, errors, logged = (to_text(_contents(files[name])) for name in ("stdout", "stderr", "log"))
-    stuck = timed_out or deadlocked
+    stuck = bool(timed_out_at or deadlocked or output.overflow)
+    stdout, stderr = (spool.abridged() if output.overflow else spool for spool in output.spools)
+    recorded = [*_recorded_events(files["events"], abridged=stuck), *_fault_events(stage, earlier_firings)]
+    left = _named(submission.leftovers, stage.private, job.pid, run)
     return Result(
-        job.status, output, errors, logged, recorded, elapsed,
-        [] if stuck else left, left if stuck else None, deadlocked, job.pid,
-    )  # fmt: skip
+        status=job.status,
+        stdout=deferred(stdout),
+        stderr=deferred(stderr),
+        log=deferred(Spool.of_file(files["log"])),
+        events=sorted(recorded, key=lambda event: event.time),
+        elapsed=elapsed,
+        leaks=[] if stuck else left,
+        _stuck=left if stuck else None,
+        _deadlocked=deadlocked,
+        _overflow=output.overflow,
+        _timed_out_at=timed_out_at,
+        _pid=job.pid,
+    )
+
+
+def _recorded_events(file: BinaryIO, abridged: bool) -> Iterator[Event]:
+    """A script that never ended may have made any number of them."""
+    spool = Spool.of_file(file)
+    for line in (spool.abridged() if abridged else spool).read().split(b"\n"):
+        with suppress(ValueError, TypeError):  # a line that was cut
+            yield Event(*json.loads(line))
 
 
 def _fresh_file(path: str) -> BinaryIO:
@@ -111,69 +136,64 @@ def _fresh_file(path: str) -> BinaryIO:
     return open(path, "x+b")
 
 
-def _contents(file: BinaryIO) -> bytes:
-    file.seek(0)
-    return file.read()
-
-
 @contextmanager
-def _clock_for(stage: Stage, run: Run) -> Iterator[None]:
+def _clock_for(stage: Stage, run: Run, output: Collector) -> Iterator[None]:
     if not (stage.is_live or run.virtual):
         yield
         return
     controller, before = stage.controller, stage.director.virtual
-    controller.anchor = NOT_STARTED
+    controller.anchor, controller.output = NOT_STARTED, output
     stage.use_virtual_clock(before if run.virtual is None else run.virtual)
     try:
         yield
     finally:
         with stage.lock:
-            controller.anchor, controller.on_deadlock = None, None
+            controller.anchor = controller.on_deadlock = controller.output = None
             stage.use_virtual_clock(before)
         controller.sync()
 
 
-def _preparation(
-    stage: Stage, confinement: confine.Confinement | None, written: list[str]
-) -> tuple[str, str, tuple[object, ...]] | None:
+def _preparation(stage: Stage, confinement: confine.Confinement | None, written: list[str]) -> confine.Entry | None:
     if confinement is None:
         return None
-    files = (*written, *([f"{stage.private}/channel"] if stage.is_live else []))
-    parameters = confinement.scratch, confinement.inside, confinement.elsewhere, confinement.network, files
-    return confine.__name__, confine.enter.__name__, parameters
+    return confine.Entry(confinement, (*written, *([f"{stage.private}/channel"] if stage.is_live else [])))
 
 
-def _begin(stage: Stage, job: Job) -> float:
-    began = job._started + stage.clock.skipped
+def _begin(stage: Stage, submission: Submission) -> float:
+    started = submission.started
+    assert started
+    began = started.moment + stage.clock.skipped
     if stage.is_live:
         with stage.lock:
             stage.plan.note_run(began - stage.director.began)
-            stage.controller.anchor, stage.controller.bystander = job.pid, job._spare
+            stage.controller.anchor, stage.controller.bystander = started.pid, started.spare
     return began
 
 
-def _see_through(stage: Stage, coshell: Coshell, job: Job, run: Run) -> tuple[bool, bool]:
-    """Wait for the job, and say whether it timed out and whether it was deadlocked."""
+def _see_through(
+    stage: Stage, coshell: WarmProcess, submission: Submission, run: Run, timeout: float | None
+) -> tuple[float | None, bool]:
+    """Wait for the job, and say when it timed out and whether it was deadlocked."""
     deadlocked = False
 
     def on_deadlock() -> None:
         nonlocal deadlocked
         deadlocked = True
-        with suppress(CoshellError):
-            coshell._abort(job)
+        coshell.abort(submission)
 
     if stage.is_live:
         stage.controller.on_deadlock = on_deadlock if run.ends_on_deadlock else None
         stage.director.channel.wake()
     try:
-        coshell.wait(job, run.timeout)
+        coshell.wait(submission.job, timeout)
     except BaseException as error:
-        coshell._abort(job)
-        coshell.wait(job)
-        if not isinstance(error, TimeoutError):
+        moment, timed_out = stage.clock.wall_time(), isinstance(error, TimeoutError)
+        coshell.abort(submission, run.grace if timed_out else None)
+        coshell.wait(submission.job)
+        if not timed_out:
             raise
-        return True, False
-    return False, deadlocked
+        return moment, False
+    return None, deadlocked
 
 
 def _fault_events(stage: Stage, since: int) -> Iterator[Event]:
@@ -186,7 +206,7 @@ def _fault_events(stage: Stage, since: int) -> Iterator[Event]:
 
 
 def _named(leftovers: list[Leftover], private: str, leader: int, run: Run) -> list[Leftover]:
-    """Show a shim as the command that it stands for, and leave out the shell's own helper."""
+    """Show a shim as the command that it stands for."""
     named = []
     for process in leftovers:
         if process.pid == leader and run.script is not None:
@@ -194,6 +214,5 @@ def _named(leftovers: list[Leftover], private: str, leader: int, run: Run) -> li
             process = process._replace(name="ftsh", argv=["ftsh", *name.split()])
         elif process.argv[2:3] and process.argv[2].startswith(private):
             process = process._replace(argv=[os.path.basename(process.argv[2]), *process.argv[3:]])
-        if "ftsh-guardian" not in process.argv[3:4]:
-            named.append(process)
+        named.append(process)
     return named

@@ -1,11 +1,12 @@
 """What a shim cannot do with bash builtins. It runs as a bare script, and imports nothing of ours.
 
-shim_helper.py ENVIRONMENT_FILE die SIGNAL
-shim_helper.py ENVIRONMENT_FILE exec PROGRAM ARGV...
-shim_helper.py ENVIRONMENT_FILE escape none|group|session PROGRAM ARGV...
-shim_helper.py ENVIRONMENT_FILE truncate LENGTH STATUS PROGRAM ARGV...
+shim_helper.py BASH ENVIRONMENT_FILE die SIGNAL
+shim_helper.py BASH ENVIRONMENT_FILE exec PROGRAM ARGV...
+shim_helper.py BASH ENVIRONMENT_FILE escape none|group|session PROGRAM ARGV...
+shim_helper.py BASH ENVIRONMENT_FILE truncate LENGTH STATUS PROGRAM ARGV...
 """
 
+import errno
 import os
 import signal
 import sys
@@ -19,7 +20,12 @@ def _execute(environment_file: str, program: str, argv: list[str]) -> NoReturn:
         with open(environment_file, "rb") as file:
             environment = dict(entry.partition(b"=")[::2] for entry in file.read().split(b"\0") if entry)
     try:
-        os.execve(program, argv, environment)
+        try:
+            os.execve(program, argv, environment)
+        except OSError as error:
+            if error.errno != errno.ENOEXEC:
+                raise
+            os.execve(sys.argv[1], ["bash", program, *argv[1:]], environment)  # it has no `#!` line
     except OSError as error:
         os.write(2, os.fsencode(f"{argv[0]}: {error.strerror}\n"))
         os._exit(126)
@@ -60,4 +66,4 @@ def _main(environment_file: str, job: str, *words: str) -> None:
 
 
 if __name__ == "__main__":
-    _main(*sys.argv[1:])
+    _main(*sys.argv[2:])

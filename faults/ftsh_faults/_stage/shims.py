@@ -2,7 +2,9 @@
 
 import contextlib
 import os
+import re
 import shutil
+import subprocess
 import sys
 import sysconfig
 import threading
@@ -11,16 +13,25 @@ from pathlib import Path
 
 from ftsh_faults._errors import FaultError
 from ftsh_faults._stage.bashcode import quote
+from ftsh_faults._stage.real import distinct, programs_named
 
 # A child forked while a script is open for writing makes that script "busy" until the child execs.
 no_forking = threading.Lock()
+_OLDEST_BASH = (4, 4)
 
 
 @cache
 def _bash() -> str:
-    if not (bash := shutil.which("bash", path="/bin:/usr/bin:/usr/local/bin") or shutil.which("bash")):
-        raise FaultError("shimming a command needs bash 4.4 or newer, and there is no bash on PATH")
-    return bash
+    """The system's own if it will do, since one on PATH may be a wrapper."""
+    complaint = "there is no bash on PATH"
+    for bash in distinct(programs_named("bash", ["/bin", "/usr/bin", "/usr/local/bin", *os.get_exec_path()], "/")):
+        with no_forking:
+            probe = subprocess.run([bash, "-p", "-c", 'echo "$BASH_VERSION"'], capture_output=True, env={}, check=False)
+        version = probe.stdout.decode(errors="replace").strip()
+        if tuple(int(number) for number in re.findall(r"\d+", version)[:2]) >= _OLDEST_BASH:
+            return bash
+        complaint = f"{bash} is version {version or 'unknown'}"
+    raise FaultError(f"shimming a command needs bash 4.4 or newer, and {complaint}")
 
 
 @cache
@@ -29,19 +40,16 @@ def _installed_ftsh() -> str | None:
 
 
 def _write_script(path: str, body: str) -> None:
+    text = f"#!{_bash()} -p\n{body}"
     with no_forking:
-        Path(path).write_text(f"#!{_bash()} -p\n{body}")
+        Path(path).write_text(text)
     os.chmod(path, 0o755)
     if not os.access(path, os.X_OK):
         raise FaultError(f"programs cannot run from {os.path.dirname(path)}: set TMPDIR to a folder where they can")
 
 
 def _find(name: str, folders: list[str], cwd: str) -> str | None:
-    for folder in folders:
-        path = os.path.join(cwd, folder, name)
-        if os.access(path, os.X_OK) and not os.path.isdir(path):
-            return path
-    return None
+    return next(programs_named(name, folders, cwd), None)
 
 
 class Shims:

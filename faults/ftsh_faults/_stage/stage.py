@@ -7,7 +7,8 @@ from collections.abc import Mapping
 
 import ftsh_faults._stage.folders as folders
 import ftsh_faults._stage.unfired as unfired
-from ftsh._process.host import choose_host
+from ftsh._process.hosts import choose_host
+from ftsh._settings import wants_portable
 from ftsh_faults._model.call import Call
 from ftsh_faults._model.fault import Fault, Stub
 from ftsh_faults._model.plan import Armed, Plan
@@ -36,7 +37,7 @@ class Stage:
     def go_live(self) -> Controller:
         """Start answering shims and shells. A plain script with nothing to shim never needs this."""
         if not self._controller:
-            host = choose_host(os.environ.get("FTSH_PORTABLE") == "1")
+            host = choose_host(wants_portable(os.environb))
             self.clock.share(self.private, writable=True)
             director = Director(self.private, self.plan, self.shims, self.clock, host)
             self._controller = Controller(director, self.clock, host, self.lock, self.private)

@@ -25,7 +25,7 @@ class Verdict(NamedTuple):
 
 def judge(trial: Trial, cleans: Sequence[Trial], has_check: bool) -> Verdict:
     if trial.hung:
-        return Verdict("hung", ["it never ended:", *draw_tree(trial.result._stuck or [])])
+        return Verdict("hung", [trial.result._overflow or "it never ended:", *draw_tree(trial.result._stuck or [])])
     if trial.failed_check is not None:
         said = printable(trial.failed_check[-200:])
         return Verdict("damaged", [f"the check failed{': ' if said else ''}{said}", *_differences(trial, cleans)])

@@ -72,6 +72,10 @@ def report_from_json(stored: dict[str, Any]) -> SweepReport:
             raise ValueError(f"format {stored['format']} needs a newer pytest-ftsh")
         known = [one.name for one in fields(SweepRun)]
         runs = [SweepRun(**{name: run[name] for name in known if name in run}) for run in stored["runs"]]
+        for run in runs:
+            texts = [*stored.get("program", []), *run.argv, *run.differences, run.command, run.kind, run.verdict]
+            if not all(isinstance(text, str) for text in texts) or not isinstance(run.call, int):
+                raise TypeError("a field has the wrong type")
     except (KeyError, TypeError) as error:
         raise ValueError(f"not a sweep report ({error})") from None
     return SweepReport(stored.get("program", []), runs, stored.get("left_out", []), stored.get("interrupted", False))

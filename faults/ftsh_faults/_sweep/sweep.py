@@ -10,6 +10,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
 
 import ftsh_faults._stage.confine as confine
+from ftsh._api.result import spooled
 from ftsh._events import printable
 from ftsh_faults._errors import SweepError
 from ftsh_faults._model.fault import Fault, command_fault
@@ -18,7 +19,7 @@ from ftsh_faults._stage.result import draw_tree
 from ftsh_faults._sweep.judge import Verdict, judge
 from ftsh_faults._sweep.options import SweepOptions, SweptKind
 from ftsh_faults._sweep.report import FINDINGS, SweepReport, SweepRun
-from ftsh_faults._sweep.targets import Target, choose, describe, error_status, find_targets
+from ftsh_faults._sweep.targets import Target, choose, describe, error_status, find_targets, unmatched_names
 from ftsh_faults._sweep.trial import Bench, Trial
 from ftsh_faults._sweep.workspace import Original
 
@@ -77,11 +78,15 @@ class _Sweep:
                 f"the sweep needs {len(cases)} runs, and the cap is {options.max_runs}. "
                 "Narrow it with --only or --skip, or raise --max-runs."
             )
-        if not found:
-            report.left_out.append("the program made no call through PATH, so there was nothing to fail")
+        report.left_out += unmatched_names(found, options)
         for _ in range(min(options.jobs, len(cases)) - 1):
             self._new_bench()
         self._run_cases(cases, report, progress)
+        if not report.runs:
+            reasons = (
+                report.left_out if found else ["the program made no call through PATH, so there was nothing to fail"]
+            )
+            raise SweepError("\n  ".join(["the sweep made no run, so it shows nothing:", *reasons]))
 
     def _new_bench(self) -> Bench:
         self._benches.append(bench := Bench(self._options, self._original))
@@ -114,7 +119,12 @@ class _Sweep:
     def _clean_run(self, bench: Bench) -> Trial:
         trial = bench.run(None, self._timeout)
         if trial.hung:
-            problem = "\n  ".join(["never ended:", *draw_tree(trial.result._stuck or [])])
+            problem = "\n  ".join(
+                [
+                    f"had {trial.result._overflow}" if trial.result._overflow else "never ended:",
+                    *draw_tree(trial.result._stuck or []),
+                ]
+            )
         elif trial.result.status:
             problem = f"failed with status {trial.result.status}{self._complaint(trial)}"
         elif trial.failed_check is not None:
@@ -125,8 +135,11 @@ class _Sweep:
 
     def _complaint(self, trial: Trial) -> str:
         result = trial.result
-        lines = result.stderr.splitlines()[-10:] + [event.message for event in result.events if event.level == 10][-3:]
-        text = "".join(f"\n  {printable(line)}" for line in lines)
+        output, errors = (spooled(result, name).tail().splitlines()[-10:] for name in ("stdout", "stderr"))
+        errors += [event.message for event in result.events if event.level == 10][-3:]
+        text = "".join(f"\n  {printable(line[-300:])}" for line in errors)
+        if output:
+            text += "\nIts standard output ended:" + "".join(f"\n  {printable(line[-300:])}" for line in output)
         if not self._options.unconfined and ("Permission denied" in text or "Read-only file system" in text):
             text += "\nRuns are confined to a copy of the folder: see --allow-write, --allow-network and --stub."
         return text

@@ -7,6 +7,7 @@ import shutil
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 from fnmatch import fnmatchcase
 
 from ftsh._events import printable
@@ -86,6 +87,17 @@ def choose(targets: list[Target], options: SweepOptions) -> tuple[list[Target], 
     if excluded:
         notes.append("by --only or --skip: " + ", ".join(f"{name} ({count})" for name, count in excluded.items()))
     return [target for target in targets if target.call in chosen], [printable(note) for note in notes]
+
+
+def unmatched_names(targets: list[Target], options: SweepOptions) -> list[str]:
+    """A note for each name after --only that the program never called."""
+    called = sorted({target.call.command for target in targets})
+    notes = []
+    for name in (name for name in options.only if name not in called):
+        nearest = get_close_matches(name, called, n=1)
+        advice = f"did you mean {nearest[0]}?" if nearest else f"it called {', '.join(called)}"
+        notes.append(printable(f"--only {name}: the program never called it; {advice}"))
+    return notes
 
 
 def describe(target: Target) -> str:

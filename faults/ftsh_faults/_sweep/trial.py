@@ -2,12 +2,14 @@
 
 import os
 import shutil
+import zlib
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
 import ftsh_faults._stage.folders as folders
+from ftsh._api.result import spooled
 from ftsh._api.wire import Leftover
 from ftsh_faults._model.call import Call
 from ftsh_faults._model.fault import Fault
@@ -44,6 +46,16 @@ class Trial:
     @property
     def leaks(self) -> list[Leftover]:
         return self.result.leaks
+
+
+def _comparable(result: Result) -> str:
+    """Its standard output, or a digest of that, so that a sweep holds no large one in memory."""
+    if not (output := spooled(result, "stdout")).is_large:
+        return result.stdout
+    checksum = 0
+    for chunk in output.chunks():
+        checksum = zlib.crc32(chunk, checksum)
+    return f"({output.size} bytes)\n(with the checksum {checksum:08x})\n"
 
 
 class Bench:
@@ -89,7 +101,7 @@ class Bench:
         script, args, flags = self._program(environment["PATH"])
         run = Run(
             args, self._work, environment, timeout, script, flags, options.stdin, virtual=True,
-            confinement=None if options.unconfined else confinement, ends_on_deadlock=True,
+            confinement=None if options.unconfined else confinement, ends_on_deadlock=True, grace=None,
             overrides={**(tracing if trace else {}), **{k: v for k, v in environment.items() if k.startswith("FTSH_")}},
         )  # fmt: skip
         result = execute(stage, self._coshell, run)
@@ -102,7 +114,7 @@ class Bench:
         fired = bool(stage.plan.firings)
         folders.remove(own["HOME"] + "/.cache")
         files = snapshot(self._work, "", stage.private) | snapshot(own["HOME"], "~/", stage.private)
-        return Trial(result, self._general(result.stdout), files, calls, itself, fired, self._check(run))
+        return Trial(result, self._general(_comparable(result)), files, calls, itself, fired, self._check(run))
 
     def _general(self, text: str) -> str:
         return text.replace(self._stage.private, SCRATCH)
@@ -132,4 +144,8 @@ class Bench:
             ["/bin/sh", "-c", self._options.check], run.cwd, run.environment, run.timeout, confinement=run.confinement
         )
         result = execute(self._stage, self._coshell, check)
-        return self._general(result.stdout + result.stderr).strip() if result.status else None
+        return (
+            self._general(spooled(result, "stdout").tail() + spooled(result, "stderr").tail()).strip()
+            if result.status
+            else None
+        )

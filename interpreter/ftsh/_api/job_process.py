@@ -3,7 +3,6 @@
 import os
 import signal
 import time
-from importlib import import_module
 from typing import NoReturn
 
 from ftsh._api.wire import Order
@@ -11,32 +10,34 @@ from ftsh._cli import run_and_exit
 from ftsh._events import printable
 from ftsh._process.host import Environment
 from ftsh._process.signals import IGNORED_BY_PYTHON
+from ftsh._process.spawn import replace_process
 from ftsh._process.streams import close_all_but
 
 
-def become(order: Order, streams: list[int], environment: Environment) -> NoReturn:
+def become(order: Order, streams: list[int], marks: Environment) -> NoReturn:
+    task, environment = order.task, order.task.environment
+    environment.update(marks)
     for target, stream in enumerate(streams):
         os.dup2(stream, target)
     close_all_but([0, 1, 2])
     os.umask(order.umask)
-    arguments = [os.fsdecode(argument) for argument in order.arguments]
-    doing = f"enter {os.fsdecode(order.directory)}"
+    arguments = [os.fsdecode(argument) for argument in task.arguments]
+    doing = f"enter {os.fsdecode(task.directory)}"
     try:
-        os.chdir(order.directory)
-        if order.prepare:
+        os.chdir(task.directory)
+        if task.prepare:
             doing = "prepare the job"
-            module, function, parameters = order.prepare
-            getattr(import_module(module), function)(*parameters)
-        if order.is_program:
+            task.prepare(task)
+        if task.is_program:
             doing = f"run {arguments[0]}"
-            os.execvpe(order.arguments[0], order.arguments, environment)
+            replace_process(task.arguments, environment)
     except OSError as error:
         os.write(2, os.fsencode(printable(f"ftsh: cannot {doing}: {error.strerror}") + "\n"))
         os._exit(127 if isinstance(error, FileNotFoundError) else 126)
     for number in IGNORED_BY_PYTHON:
         signal.signal(number, signal.SIG_IGN)
     _adopt(environment)
-    run_and_exit(arguments, environment, order.text, guarded=not order.contained)
+    run_and_exit(arguments, environment, task.text, guarded=not task.contained)
 
 
 def _adopt(environment: Environment) -> None:

@@ -1,45 +1,20 @@
 """Running one script and collecting all that it did."""
 
+import io
 import os
 import subprocess
 import tempfile
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
-from ftsh._api.arguments import Argument, File, Script, job_environment, script_arguments
-from ftsh._api.coshell import Coshell
-from ftsh._events import PROCESSES, Event, Kind
-from ftsh._log import read_log, text_line
+from ftsh._api.arguments import Argument, File, Script, checked_timeout, job_environment, script_task
+from ftsh._api.output import Collector, Spool
+from ftsh._api.result import Result, ScriptTimeout, deferred
+from ftsh._api.warm import WarmProcess
+from ftsh._events import PROCESSES, Event
+from ftsh._log import events_in, text_line
 from ftsh._syntax.source import to_bytes, to_text
-
-
-@dataclass(frozen=True)
-class Result:
-    """`status` is minus the signal if the shell died of one. Bytes that are no UTF-8 are kept as surrogates."""
-
-    status: int
-    stdout: str
-    stderr: str
-    log: str = field(repr=False)
-    events: list[Event] = field(repr=False)
-
-    @property
-    def output(self) -> str:
-        return self.stdout
-
-    @property
-    def waits(self) -> list[float]:
-        """The seconds between attempts, in order."""
-        return [event.seconds or 0 for event in self.events if event.kind == Kind.TRY_WAIT]
-
-
-class ScriptTimeout(TimeoutError):
-    """The script was cancelled, and `result` holds what it had done."""
-
-    def __init__(self, seconds: float, result: Result, processes: Sequence[str] = ()) -> None:
-        super().__init__("\n    ".join([f"timeout: still running after {seconds:g} seconds", *processes]))
-        self.result = result
 
 
 def run(
@@ -54,28 +29,56 @@ def run(
 
     `env` replaces the environment. `stdin` is text, bytes, a path or an open file; by default it is empty.
     """
-    with tempfile.TemporaryDirectory(prefix="ftsh-") as name:
-        input_file, output, errors, log = (Path(name, part) for part in ("stdin", "stdout", "stderr", "log"))
-        log.touch()
-        options = ["--log-format", "json", "--log-file", str(log)]
+    timeout = checked_timeout(timeout)
+    with tempfile.TemporaryDirectory(prefix="ftsh-") as folder, open(Path(folder, "log"), "w+b") as log:
+        options = ["--log-format", "json", "--log-file", log.name]
         if not job_environment(env).get(b"FTSH_LOG_LEVEL"):
             options += ["--log-level", str(PROCESSES)]
-        if isinstance(stdin, str | bytes):
-            input_file.write_bytes(to_bytes(stdin) if isinstance(stdin, str) else stdin)
-            stdin = input_file
-        files = (subprocess.DEVNULL if stdin is None else stdin, output, errors)
         timed_out = False
-        with Coshell() as coshell:
-            job = coshell._submit(*script_arguments(script, args, options), files, cwd, env)
+        task = script_task(script, args, cwd, env, options)
+        with Collector() as output, WarmProcess() as warm:
+            submission = warm.submit(task, (_input_file(stdin, folder), *output.inlets))
+            job = submission.job
+            output.start(on_overflow=partial(warm.abort, submission))
             try:
-                coshell.wait(job, timeout)
+                warm.wait(job, timeout)
             except TimeoutError:
                 timed_out = True
-        coshell.wait(job)
+        warm.wait(job)
         assert job.status is not None
-        events = read_log(log)
-        texts = to_text(output.read_bytes()), to_text(errors.read_bytes()), "".join(map(text_line, events))
-    result = Result(job.status, *texts, events)
-    if timed_out:
-        raise ScriptTimeout(timeout or 0, result)
+        logged, stdout, stderr = Spool.of_file(log), *output.spools
+        if timed_out or output.overflow:
+            logged = logged.abridged()
+        if output.overflow:
+            stdout, stderr = stdout.abridged(), stderr.abridged()
+        text, events = _read_mixed_log(logged)
+    result = Result(job.status, deferred(stdout), deferred(stderr), text, events)
+    if timed_out or output.overflow:
+        raise ScriptTimeout(timeout or 0, result, why=output.overflow)
     return result
+
+
+def _input_file(stdin: bytes | File, folder: str) -> File:
+    if isinstance(stdin, io.IOBase):
+        try:
+            stdin.fileno()
+        except io.UnsupportedOperation:
+            stdin = stdin.read()
+    if isinstance(stdin, str | bytes | bytearray):
+        (path := Path(folder, "stdin")).write_bytes(to_bytes(stdin) if isinstance(stdin, str) else stdin)
+        return path
+    return subprocess.DEVNULL if stdin is None else stdin
+
+
+def _read_mixed_log(log: Spool) -> tuple[str, list[Event]]:
+    """A nested shell shares the log, and may have been told to write text."""
+    lines, events = [], []
+    for line in log.read().splitlines(keepends=True):
+        try:
+            found = events_in(line)
+        except ValueError:
+            lines.append(to_text(line))
+        else:
+            events += found
+            lines += map(text_line, found)
+    return "".join(lines), events

@@ -8,17 +8,17 @@ import select
 import signal
 import socket
 import sys
-from importlib import import_module
 
 import ftsh._api.wire as wire
 from ftsh._api.spare import Spare
-from ftsh._process.cancel import ABANDON
+from ftsh._process.cancel import Policy
 from ftsh._process.family import Family
-from ftsh._process.host import Process
+from ftsh._process.host import Host, Process
 from ftsh._process.scheduler import Cancelled, Scope
 from ftsh._process.signals import HANDLED
+from ftsh._process.spawn import is_helper
 from ftsh._process.system import System, system_class
-from ftsh._settings import Settings, UsageError, read_invocation
+from ftsh._settings import Settings, UsageError, read_invocation, wants_portable
 from ftsh._syntax.errors import ScriptError
 from ftsh._syntax.parser import parse
 from ftsh._syntax.source import decode
@@ -32,6 +32,7 @@ _SLACK = 5  # beyond a job's own kill timeout
 
 class _Job:
     def __init__(self, order: wire.Order, family: Family, scope: Scope) -> None:
+        self.grace: float | None = None
         self.order = order
         self.family = family
         self.scope = scope
@@ -39,9 +40,11 @@ class _Job:
 
 
 class Server:
+    """Starts, signals and watches the jobs of one caller."""
+
     def __init__(self, connection: socket.socket) -> None:
         self._connection = connection
-        self._system = System(Settings(portable=os.environ.get("FTSH_PORTABLE") == "1"), os.environb)
+        self._system = System(Settings(portable=wants_portable(os.environb)), os.environb)
         self._scheduler = self._system.scheduler
         self._jobs: dict[int, _Job] = {}
         self._spare: Spare | None = None
@@ -76,7 +79,8 @@ class Server:
         elif job := self._jobs.get(message.number):
             if isinstance(message, wire.Signal):
                 self._signal(job, message.signal)
-            else:
+            elif isinstance(message, wire.Abort):
+                job.grace = message.grace
                 job.scope.cancel()
 
     def _tell(self, message: wire.Message) -> None:
@@ -99,7 +103,7 @@ class Server:
         self._jobs[order.number] = _Job(order, family, task.scope)
         if order.number > 1:  # a coshell for a single script needs none
             with contextlib.suppress(OSError):
-                _load_for_more_like(order)
+                _load_for_more_like(order.task)
                 self._spare = Spare(self._system)
         self._tell(wire.Started(order.number, family.pid, moment, self._spare.family.pid if self._spare else 0))
 
@@ -121,7 +125,7 @@ class Server:
         job.stopped = []
 
     def _supervise(self, job: _Job) -> None:
-        system, family, contained = self._system, job.family, job.order.contained
+        system, family, contained = self._system, job.family, job.order.task.contained
         try:
             system.wait(family)
             if contained:
@@ -129,11 +133,12 @@ class Server:
         except Cancelled:
             if not contained:
                 self._signal(job, signal.SIGTERM)
-                deadline = system.now() + _kill_timeout(job.order) + _SLACK
+                deadline = system.now() + _kill_timeout(job.order.task) + _SLACK
                 self._scheduler.wait(lambda: family.status is not None, deadline, shielded=True)
-        leftovers = self._leftovers(family) if contained else []
-        if leftovers or family.status is None:
-            system.cancel(family, ABANDON)
+        remaining = system.families.members(family) if contained else []
+        leftovers = list_leftovers(system.host, remaining)
+        if remaining or family.status is None:
+            system.cancel(family, Policy(job.grace, strong=False))
         system.release(family)
         times = (family.usage.ru_utime, family.usage.ru_stime) if family.usage else (0.0, 0.0)
         status = -signal.SIGKILL if family.status is None else family.status
@@ -154,28 +159,27 @@ class Server:
             self._scheduler.sleep_until(system.now() + _SETTLE_INTERVAL)
             system.families.reap()
 
-    def _leftovers(self, family: Family) -> list[wire.Leftover]:
-        host = self._system.host
-        return [
-            wire.Leftover(p.pid, p.parent, p.state, p.name, [] if p.state == "D" else host.command_line(p.pid))
-            for p in self._system.families.members(family)
-        ]
+
+def list_leftovers(host: Host, processes: list[Process]) -> list[wire.Leftover]:
+    return [
+        wire.Leftover(p.pid, p.parent, p.state, p.name, [] if p.state == "D" else host.command_line(p.pid))
+        for p in processes
+        if not is_helper(host, p)
+    ]
 
 
-def _load_for_more_like(order: wire.Order) -> None:
+def _load_for_more_like(task: wire.Task) -> None:
     """Do here, once, what each later fork would do again. A job reports its own errors."""
     with contextlib.suppress(UsageError):
-        system_class(os.fsdecode(order.environment.get(b"FTSH_SYSTEM", b"")))
-    if order.prepare:
-        import_module(order.prepare[0])
-    if len(text := order.text or order.preview) <= _LARGEST_PREPARED:
+        system_class(os.fsdecode(task.environment.get(b"FTSH_SYSTEM", b"")))
+    if len(text := task.text or task.preview) <= _LARGEST_PREPARED:
         with contextlib.suppress(ScriptError):
             parse(decode(text, ""), "")
 
 
-def _kill_timeout(order: wire.Order) -> float:
+def _kill_timeout(task: wire.Task) -> float:
     try:
-        return read_invocation([], order.environment).settings.kill_timeout
+        return read_invocation([], task.environment).settings.kill_timeout
     except UsageError:
         return 0
 

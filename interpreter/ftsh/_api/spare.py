@@ -72,4 +72,4 @@ def _stand_by(host: Host, connection: socket.socket, marks: Environment) -> None
         order, streams = wire.receive(connection)
         assert isinstance(order, wire.Order)
         host.run_on(0, order.processors)
-        become(order, streams, {**order.environment, **marks})
+        become(order, streams, marks)

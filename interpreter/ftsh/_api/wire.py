@@ -5,7 +5,7 @@ import pickle
 import socket
 import struct
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from ftsh._process.scratch import read_exactly
 
@@ -13,20 +13,33 @@ _LENGTH = struct.Struct("Q")
 _STREAMS = 3
 
 
-class Order(NamedTuple):
-    """A job to start. Its three standard streams travel beside it."""
+class Preparation(Protocol):
+    """What a job's process does before it becomes the job. It is pickled, and so names its own module."""
 
-    number: int
+    def __call__(self, task: "Task") -> None:
+        """It may fork, and return only in the process that is to be the job. Raises OSError."""
+
+
+class Task(NamedTuple):
+    """What a job is to run."""
+
     arguments: list[bytes]  # for the `ftsh` command, unless `is_program`
     text: bytes | None
     directory: bytes
     environment: dict[bytes, bytes]
-    umask: int
-    processors: list[int]  # that the caller may use, first the one that it is on
     preview: bytes = b""  # what the script's file is likely to hold
     is_program: bool = False
     contained: bool = False  # list and kill whatever outlives it
-    prepare: tuple[str, str, tuple[object, ...]] | None = None  # module, function and arguments to call first
+    prepare: Preparation | None = None
+
+
+class Order(NamedTuple):
+    """A job to start. Its three standard streams travel beside it."""
+
+    number: int
+    task: Task
+    umask: int
+    processors: list[int]  # that the caller may use, first the one that it is on
 
 
 class Signal(NamedTuple):
@@ -36,6 +49,7 @@ class Signal(NamedTuple):
 
 class Abort(NamedTuple):
     number: int
+    grace: float | None  # for a contained job, from SIGTERM to SIGKILL; None goes straight to SIGKILL
 
 
 class Started(NamedTuple):

@@ -50,6 +50,14 @@ class Cancellation:
         self._may_signal_groups = may_signal_groups
         self._signalled: dict[Identity, tuple[Process, int]] = {}
         self._given_up: set[Identity] = set()
+        self._hurried = False
+
+    def hurry(self) -> None:
+        """Skip the rest of the grace period."""
+        self._hurried = True
+        self._family.changes += 1
+        if self._family.waiter:
+            self._system.scheduler.wake(self._family.waiter)
 
     def run(self, policy: Policy) -> None:
         self._family.waiter = self._system.scheduler.current
@@ -71,7 +79,7 @@ class Cancellation:
             if first or self._system.now() < deadline:
                 self._terminate(self._not_looked_after(alive), first)
             first = False
-            if self._system.now() >= deadline:
+            if self._hurried or self._system.now() >= deadline:
                 return
             self._wait(alive, deadline)
 

@@ -3,7 +3,7 @@
 import os
 import sys
 
-from ftsh._process.host import choose_host
+from ftsh._process.hosts import choose_host
 
 _COERCED_LOCALES = (b"C.UTF-8", b"C.utf8", b"UTF-8")
 

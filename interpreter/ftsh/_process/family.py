@@ -1,11 +1,12 @@
 """Which processes belong to which command, however they have detached themselves."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
 from itertools import count
 from resource import struct_rusage
 
+from ftsh._process.capture import Tap
 from ftsh._process.host import Host, Process, family_tree, still_exists
 from ftsh._process.scheduler import Scheduler, Task
 
@@ -15,7 +16,7 @@ _TRUNCATED_NAME = 15
 class Family:
     """A command: the process that the shell started, and all that descend from it."""
 
-    __slots__ = ("changes", "known", "mark", "pid", "status", "stopped_by", "usage", "waiter")
+    __slots__ = ("changes", "known", "mark", "pid", "status", "stopped_by", "taps", "usage", "waiter")
 
     def __init__(self, mark: int) -> None:
         self.mark = mark
@@ -26,6 +27,7 @@ class Family:
         self.known: dict[int, float] = {}
         self.changes = 0
         self.waiter: Task | None = None
+        self.taps: Sequence[Tap] = ()
 
 
 class Families:
@@ -103,6 +105,10 @@ class Families:
                     self._adopted[process.pid] = family
         family.known = {process.pid: process.started for process in members}
         return members
+
+    def is_at_work(self, family: Family) -> bool:
+        self.forget_census()
+        return any(process.state in "RDt" for process in self.members(family))
 
     def _census(self) -> dict[int, list[int]]:
         """Taken once for all the branches that are cancelled at the same moment."""

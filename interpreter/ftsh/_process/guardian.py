@@ -14,11 +14,12 @@ from ftsh._process.family import Families, Family
 from ftsh._process.host import Environment, Host
 from ftsh._process.python import python_command
 from ftsh._process.scratch import unlinked_file
+from ftsh._process.spawn import start_helper
 
 _RECORD = struct.Struct("qqd")  # mark, leader, and a time by which the leader had started
 _BLANK = bytes(_RECORD.size)
 _LEDGER_DESCRIPTOR = 3
-_SLEEP = 'trap "" TERM HUP INT QUIT; cd /; read line; exec "$@"'
+_SLEEP = 'read line; exec "$@"'
 
 
 class Guardian:
@@ -81,7 +82,7 @@ class Guardian:
         self.dismiss()
         with contextlib.suppress(OSError):
             if self._ledger < 0:
-                self._ledger = os.memfd_create("ftsh") if hasattr(os, "memfd_create") else unlinked_file(b"/tmp")
+                self._ledger = _new_ledger()
             watched, self._lifeline = os.pipe()
             try:
                 pid = self._spawn(watched)
@@ -92,23 +93,15 @@ class Guardian:
             del self._families.open[self._process]
 
     def _spawn(self, watched: int) -> int:
-        inherited = [int(name) for name in os.listdir("/dev/fd")]
-        actions = [
-            (os.POSIX_SPAWN_DUP2, watched, 0),
-            (os.POSIX_SPAWN_DUP2, self._ledger, _LEDGER_DESCRIPTOR),
-            (os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0),
-            (os.POSIX_SPAWN_DUP2, 1, 2),
-            *[(os.POSIX_SPAWN_CLOSE, fd) for fd in inherited if fd > _LEDGER_DESCRIPTOR and _is_inherited(fd)],
-        ]
-        argv = ["sh", "-c", _SLEEP, "ftsh-guardian", *python_command("ftsh._process.aftermath")]
-        return os.posix_spawn("/bin/sh", argv, self._environment, file_actions=actions, setsid=True)
+        words = ["ftsh-guardian", *python_command("ftsh._process.aftermath")]
+        return start_helper(_SLEEP, words, {0: watched, _LEDGER_DESCRIPTOR: self._ledger}, self._environment)
 
 
-def _is_inherited(descriptor: int) -> bool:
+def _new_ledger() -> int:
     try:
-        return os.get_inheritable(descriptor)
-    except OSError:
-        return False
+        return os.memfd_create("ftsh")
+    except (AttributeError, OSError):
+        return unlinked_file(b"/tmp")
 
 
 def recorded_commands() -> Iterator[tuple[int, int, float]]:

@@ -10,6 +10,8 @@ from ftsh._process.errors import os_error
 
 Environment = Mapping[bytes, bytes]
 
+_UNKNOWN_START = -1.0
+
 STATE_NAMES = {
     "R": "running",
     "S": "sleeping",
@@ -96,20 +98,21 @@ class Activity(NamedTuple):
     switches: int  # unchanged for as long as the process has not run
 
 
-def choose_host(portable: bool) -> Host:
-    if not portable and os.path.exists(f"/proc/self/task/{os.getpid()}/children"):
-        from ftsh._process.linux import Linux
-
-        return Linux()
-    from ftsh._process.posix import Posix
-
-    return Posix()
+def hidden_child(pid: int) -> Process | None:
+    """A child of this process that /proc does not show, as with `hidepid`. Until it is reaped, its pid is its own."""
+    try:
+        ended = os.waitid(os.P_PID, pid, os.WEXITED | os.WNOHANG | os.WNOWAIT)
+        return Process(
+            pid, _UNKNOWN_START, os.getpid(), os.getpgid(pid), os.getsid(pid), "Z" if ended else "S", "hidden"
+        )
+    except (OSError, AttributeError):
+        return None
 
 
 def still_exists(host: Host, pid: int, started: float) -> bool:
     """Whether the pid still names the process that started then."""
     process = host.describe(pid)
-    return process is not None and process.started == started
+    return process is not None and process.started in (started, _UNKNOWN_START)
 
 
 def verify_identity(host: Host, process: Process) -> None:

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import signal
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ftsh._process.family import Families, Family
 from ftsh._process.host import Host, Process
@@ -16,16 +16,41 @@ _KEYBOARD_SIGNALS = (signal.SIGINT, signal.SIGQUIT)
 
 
 class JobControl:
+    """Stops and continues the commands along with the shell, and decides which of them has the terminal."""
+
     def __init__(self, host: Host, families: Families, signals: Signals, share_terminal: bool) -> None:
         self._host = host
         self._families = families
         self._signals = signals
         self.terminal: Terminal | None = None
         self.foreground: Family | None = None
-        if share_terminal:
+        self._shares_terminal = share_terminal
+        self._usual_modes: list[Any] | None = None
+        if share_terminal or any(map(os.isatty, range(3))):
             import ftsh._process.terminal as terminal
 
             self.terminal = terminal.Terminal.controlling()
+
+    def terminal_for(self, standard_input: int) -> "Terminal | None":
+        """The terminal, if a command outside `forall` must stay in the shell's session.
+
+        In the background that is so even without --tty: nothing keeps a process of another session from
+        reading what is typed for the calling shell.
+        """
+        terminal = self.terminal
+        if terminal and (self._shares_terminal or (not terminal.is_ours and terminal.is_behind(standard_input))):
+            return terminal
+        return None
+
+    def note_modes(self) -> None:
+        """Call before each command. While others run, the modes may be theirs."""
+        if self.terminal and not self._families.open:
+            self._usual_modes = self.terminal.modes()
+
+    def restore_modes(self) -> None:
+        """A prompt that was cancelled had no chance to turn the echo back on."""
+        if self.terminal and self._usual_modes:
+            self.terminal.restore(self._usual_modes)
 
     def stop(self, family: Family) -> list[Process]:
         """Stop all its processes, and return those that were running. Only SIGSTOP works in any session."""

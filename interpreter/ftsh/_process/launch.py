@@ -8,8 +8,9 @@ import select
 import signal
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeVar
 
+from ftsh._process.capture import Tap, tapped
 from ftsh._process.errors import os_error
 from ftsh._process.family import Families, Family
 from ftsh._process.files import Directory, Files
@@ -18,8 +19,12 @@ from ftsh._process.host import Environment, Host
 from ftsh._process.jobcontrol import JobControl
 from ftsh._process.mounts import Mounts
 from ftsh._process.scheduler import Cancelled, Scheduler
-from ftsh._process.signals import HANDLED, IGNORED_BY_PYTHON, Signals
-from ftsh._process.streams import DescriptorRoom, Streams, close_all_but, install
+from ftsh._process.signals import HANDLED, Signals
+from ftsh._process.spawn import spawn_session, with_sh_fallback
+from ftsh._process.streams import DescriptorRoom, Stream, Streams, close_all_but, install
+
+if TYPE_CHECKING:
+    from ftsh._process.terminal import Terminal
 
 T = TypeVar("T")
 
@@ -35,6 +40,8 @@ class Launch(NamedTuple):
 
 
 class Launcher:
+    """Starts programs, and the forks that make blocking calls for the shell. Each becomes a family."""
+
     def __init__(
         self,
         host: Host,
@@ -58,19 +65,40 @@ class Launcher:
 
     def start(self, launch: Launch) -> Family:
         """Raises OSError if the program cannot be started."""
+        if not (launch.streams[1].is_capture or launch.streams[2].is_capture or launch.streams[0].is_capture):
+            return self._start(launch)
+        taps: list[Tap] = []
+        try:
+            try:
+                family = self._start(launch._replace(streams=tapped(launch.streams, self._new_tap, taps)))
+            finally:
+                for tap in taps:
+                    tap.inlet.close()
+        except BaseException:
+            for tap in taps:
+                tap.let_go()
+            raise
+        family.taps = taps
+        return family
+
+    def _new_tap(self, capture: Stream) -> Tap:
+        return Tap(self._scheduler, capture, self._room.keep)
+
+    def _start(self, launch: Launch) -> Family:
         files, directory = self.files, launch.directory
         program, may_block = files.locate(directory, launch.program or launch.argv[0], launch.search_path)
         if directory is not files.current and files.is_remote(directory, b"."):
             self.delegate(lambda: files.enter(directory))  # as in `locate`
             may_block = True
-        if (
-            may_block
-            or (launch.in_foreground and self._jobs.terminal)
-            or any(stream.parked for stream in launch.streams)
-        ):
+        if self._jobs.terminal:
+            self._jobs.note_modes()
+        if may_block or self._terminal_for(launch) or any(stream.parked for stream in launch.streams):
             return self._fork_and_execute(program, launch)
         files.enter(directory)
-        return self._create(self._families.new(), launch.environment, partial(self._spawn, program, launch))
+        try:
+            return self._create(self._families.new(), launch.environment, partial(self._spawn, program, launch))
+        except NotImplementedError:
+            return self._fork_and_execute(program, launch)
 
     def fork(self, environment: Environment, child: Callable[[Environment], object], session: bool = True) -> Family:
         """Run `child` in a copy of this process, which has usual signals and a session of its own."""
@@ -139,6 +167,8 @@ class Launcher:
 
     def release(self, family: Family) -> None:
         """Whatever is left of the family is no longer the shell's concern."""
+        for tap in family.taps:
+            tap.finish(partial(self._families.is_at_work, family))
         self._families.open.pop(family, None)
         self._guardian.erase(family)
         self._jobs.finish(family)
@@ -158,7 +188,8 @@ class Launcher:
 
     def _spawn(self, program: bytes, launch: Launch, environment: Environment) -> int:
         """The fast way. It holds the shell up until the program has loaded, so all it touches must be local."""
-        actions, copies = [], []
+        actions: list[tuple[int, ...]] = []
+        copies = []
         try:
             for target, stream in enumerate(launch.streams):
                 if (source := stream.descriptor) != target:
@@ -166,21 +197,20 @@ class Launcher:
                         copies.append(source := os.dup(source))
                     actions.append((os.POSIX_SPAWN_DUP2, source, target))
 
-            def spawn(path: bytes, argv: list[bytes]) -> int:
-                return os.posix_spawn(
-                    path, argv, environment, file_actions=actions, setsid=True, setsigdef=IGNORED_BY_PYTHON
-                )
-
+            spawn = partial(spawn_session, environment=environment, actions=actions)
             if not self._room.enlarged:
-                return _with_sh_fallback(spawn, program, launch.argv)
+                return with_sh_fallback(spawn, program, launch.argv)
             with self._room.usual_limit():
-                return _with_sh_fallback(spawn, program, launch.argv)
+                return with_sh_fallback(spawn, program, launch.argv)
         finally:
             for copy in copies:
                 os.close(copy)
 
+    def _terminal_for(self, launch: Launch) -> "Terminal | None":
+        return self._jobs.terminal_for(launch.streams[0].descriptor) if launch.in_foreground else None
+
     def _fork_and_execute(self, program: bytes, launch: Launch) -> Family:
-        terminal = self._jobs.terminal if launch.in_foreground else None
+        terminal = self._terminal_for(launch)
         lend = terminal is not None and terminal.prepare_to_lend()
 
         def child(environment: Environment) -> None:
@@ -226,7 +256,7 @@ class Launcher:
         self.files.enter(launch.directory)
         install(launch.streams)
         with self._room.usual_limit():
-            _with_sh_fallback(lambda path, argv: os.execve(path, argv, environment), program, launch.argv)
+            with_sh_fallback(lambda path, argv: os.execve(path, argv, environment), program, launch.argv)
 
     def _pipe(self) -> tuple[int, int]:
         reader, writer = os.pipe()
@@ -235,19 +265,6 @@ class Launcher:
         except OSError:
             os.close(writer)
             raise
-
-
-def _with_sh_fallback(start: Callable[[bytes, list[bytes]], T], program: bytes, argv: list[bytes]) -> T:
-    """As execvp() does, take an executable without a `#!` line for a Bourne script."""
-    try:
-        return start(program, argv)
-    except OSError as error:
-        if error.errno != errno.ENOEXEC:
-            raise
-        with open(program, "rb") as file:
-            if b"\0" in file.read(80):
-                raise
-    return start(b"/bin/sh", [b"sh", program, *argv[1:]])
 
 
 def _outcome_of(action: Callable[[], object]) -> bytes:

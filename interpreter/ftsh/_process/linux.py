@@ -9,7 +9,7 @@ import signal
 import time
 from collections.abc import Iterable, Mapping
 
-from ftsh._process.host import Activity, Environment, Process, verify_identity
+from ftsh._process.host import Activity, Environment, Process, hidden_child, verify_identity
 from ftsh._process.libc import libc
 
 _PR_SET_CHILD_SUBREAPER = 36
@@ -19,11 +19,9 @@ _UNLIMITED = resource.RLIM_INFINITY
 # A mark rides in a soft limit, which outlives setsid(), `env -i` and any number of forks. Linux ignores
 # the first and last of these limits, and the marks are too large for the second to be reached. A nested
 # shell takes the next free one, and so leaves its parent's mark readable.
-_CARRIERS = {
-    10: b"Max file locks",
-    resource.RLIMIT_RTTIME: b"Max realtime timeout",
-    resource.RLIMIT_RSS: b"Max resident set",
-}
+# They are given by number, since a Python that was built against an old C library lacks some of the names.
+_CARRIERS = {10: b"Max file locks", 15: b"Max realtime timeout", 5: b"Max resident set"}
+_CLOCK_BOOTTIME = 7
 _SMALLEST_MARK = 1 << 62
 
 
@@ -63,7 +61,10 @@ class _Marking:
 class Linux:
     def __init__(self) -> None:
         self.adopting = False
-        limits = {carrier: resource.getrlimit(carrier) for carrier in _CARRIERS}
+        limits = {}
+        for carrier in _CARRIERS:
+            with contextlib.suppress(ValueError):  # the same Python refuses the number too
+                limits[carrier] = resource.getrlimit(carrier)
         self._own = {
             carrier: soft
             for carrier, (soft, hard) in limits.items()
@@ -86,7 +87,9 @@ class Linux:
 
     def describe(self, pid: int) -> Process | None:
         head, _, tail = _read(f"/proc/{pid}/stat").rpartition(b") ")
-        if not (fields := tail.split()) or fields[0] == b"X":
+        if not (fields := tail.split()):
+            return hidden_child(pid)
+        if fields[0] == b"X":
             return None
         state = fields[0].decode()
         if state == "Z" and int(fields[17]) > 1:  # only its first thread has ended
@@ -104,7 +107,7 @@ class Linux:
         return _read(f"/proc/{pid}/environ").split(b"\0")[:-1]
 
     def start_time_now(self) -> float:
-        return time.clock_gettime(time.CLOCK_BOOTTIME) * _TICKS + 1
+        return time.clock_gettime(_CLOCK_BOOTTIME) * _TICKS + 1
 
     def marking(self, mark: int, environment: Environment) -> _Marking:
         self._marking.mark, self._marking.environment = mark, environment
@@ -119,7 +122,8 @@ class Linux:
 
     def _limits(self, pid: int) -> dict[int, int]:
         """The marks on a process. Unlike prlimit(), this file shows those of other users too."""
-        text = _read(f"/proc/{pid}/limits")
+        if not (text := _read(f"/proc/{pid}/limits")):
+            return self._hidden_limits(pid)
         values = {carrier: text.partition(label)[2].split(maxsplit=1) for carrier, label in _CARRIERS.items()}
         return {
             carrier: int(words[0])
@@ -127,8 +131,15 @@ class Linux:
             if words and words[0].isdigit() and int(words[0]) >= _SMALLEST_MARK
         }
 
+    def _hidden_limits(self, pid: int) -> dict[int, int]:
+        try:
+            limits = {carrier: resource.prlimit(pid, carrier)[0] for carrier in self._own}
+        except (OSError, AttributeError):
+            return {}
+        return {carrier: soft for carrier, soft in limits.items() if soft >= _SMALLEST_MARK}
+
     def send(self, process: Process, number: int) -> None:
-        if (descriptor := self.exit_descriptor(process)) is None:
+        if not hasattr(signal, "pidfd_send_signal") or (descriptor := self.exit_descriptor(process)) is None:
             verify_identity(self, process)
             os.kill(process.pid, number)
             return
@@ -163,12 +174,15 @@ class Linux:
         return int(_read("/proc/self/status").partition(b"\nUmask:")[2].split()[0], 8)
 
     def processors(self) -> list[int]:
-        present = libc.sched_getcpu()
-        return sorted(os.sched_getaffinity(0), key=lambda processor: processor != present)
+        try:
+            present = libc.sched_getcpu()
+            return sorted(os.sched_getaffinity(0), key=lambda processor: processor != present)
+        except (OSError, AttributeError):
+            return []
 
     def run_on(self, pid: int, processors: list[int]) -> None:
         if processors:
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(OSError, AttributeError):
                 os.sched_setaffinity(pid, processors)
 
     def mount_types(self) -> Mapping[bytes, str]:

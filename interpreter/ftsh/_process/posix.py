@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 
 import psutil
 
-from ftsh._process.host import Activity, Environment, Process, verify_identity
+from ftsh._process.host import Activity, Environment, Process, hidden_child, verify_identity
 
 _MARKS = b"FTSH_MARKS"
 _STATES: dict[str, str] = {
@@ -48,7 +48,7 @@ class Posix:
                 started, parent, name = process.create_time(), process.ppid(), process.name()
             return Process(pid, started, parent, os.getpgid(pid), os.getsid(pid), state, name)
         except _GONE:
-            return None
+            return hidden_child(pid)
 
     def children(self, pid: int) -> list[int]:
         return self._children.get(pid, [])

@@ -176,6 +176,10 @@ class Scheduler:
     def sleep_until(self, deadline: float | None) -> None:
         self.wait(lambda: False, deadline)
 
+    def pause(self, seconds: float) -> None:
+        """A short sleep that no cancellation ends."""
+        self.wait(lambda: False, self._now() + seconds, shielded=True)
+
     def wait_for_descriptor(
         self,
         descriptor: int,

@@ -19,11 +19,12 @@ class Stream:
     `parked` instead: it stays in flight in a socket, from which child processes take copies.
     """
 
-    __slots__ = ("descriptor", "kind", "parked")
+    __slots__ = ("descriptor", "is_capture", "kind", "parked")
 
     def __init__(self, descriptor: int, parked: bool = False) -> None:
         self.descriptor = descriptor
         self.parked = parked
+        self.is_capture = False  # then programs get a pipe to it, and never the file
         self.kind: str | None = "remote" if parked else None  # "file", "remote" or "device", once known
 
     def close(self) -> None:

@@ -15,7 +15,8 @@ from ftsh._process.cancel import ABANDON, Cancellation, Policy
 from ftsh._process.family import Families, Family
 from ftsh._process.files import Directory
 from ftsh._process.guardian import Guardian
-from ftsh._process.host import Environment, Process, choose_host
+from ftsh._process.host import Environment, Process
+from ftsh._process.hosts import choose_host
 from ftsh._process.jobcontrol import JobControl
 from ftsh._process.launch import Launch, Launcher
 from ftsh._process.output import LogWriter, Output
@@ -54,6 +55,7 @@ class System:
         self._files = self.launcher.files
         self._output = Output(self.scheduler, self.launcher.mounts, self.launcher.delegate)
         self._log: LogWriter | None = None
+        self._cancellations: set[Cancellation] = set()
         self.first_directory = self._files.current
 
     def run(self, main: Callable[[], None], place: Place | None = None) -> None:
@@ -78,6 +80,9 @@ class System:
             self.received = number
             self.scheduler.root.cancel()
             self.journal.emit(Kind.SCRIPT_SIGNALLED, signal=int(number))
+        elif number == signal.SIGINT:
+            for cancellation in self._cancellations:
+                cancellation.hurry()
 
     def open_log(self) -> None:
         settings, descriptor = self.settings, 2
@@ -124,8 +129,13 @@ class System:
         """End all that is left of a command. This wait cannot be cancelled."""
         settings = self.settings
         policy = policy or Policy(settings.kill_timeout, settings.kill_mode == "strong")
-        Cancellation(self, family, may_signal_groups=not settings.spare).run(policy)
+        if family.status is not None:
+            self.jobs.finish(family)  # so that a second Ctrl-C reaches the shell
+        self._cancellations.add(cancellation := Cancellation(self, family, may_signal_groups=not settings.spare))
+        cancellation.run(policy)
+        self._cancellations.remove(cancellation)
         self.release(family)
+        self.jobs.restore_modes()
 
     def send(self, process: Process, number: int) -> None:
         self.host.send(process, number)
@@ -142,6 +152,13 @@ class System:
 
     def change_directory(self, directory: Directory, path: bytes) -> Directory:
         return self._files.change_directory(directory, path)
+
+    def has_program(self, directory: Directory, name: bytes, search_path: bytes) -> bool:
+        try:
+            self._files.locate(directory, name, search_path)
+        except OSError:
+            return False
+        return True
 
     def names_directory(self, path: bytes, directory: Directory) -> bool:
         """Whether an absolute path is known, at no risk of blocking, to lead there."""

@@ -1,4 +1,4 @@
-"""Lending the controlling terminal to a command, for --tty."""
+"""The controlling terminal: lending it to a command, and undoing what a cancelled command did to it."""
 
 import contextlib
 import os
@@ -8,6 +8,8 @@ from typing import Any
 
 
 class Terminal:
+    """Keeps the shell's modes and the command's apart, as an interactive shell does for its jobs."""
+
     def __init__(self, descriptor: int) -> None:
         self._descriptor = descriptor
         self._shell_modes: list[Any] | None = None  # set while the terminal is lent
@@ -24,18 +26,42 @@ class Terminal:
     def lent(self) -> bool:
         return self._shell_modes is not None
 
+    @property
+    def is_ours(self) -> bool:
+        """Whether the shell is in the foreground."""
+        try:
+            return os.tcgetpgrp(self._descriptor) == os.getpgrp()
+        except OSError:
+            return False
+
+    def is_behind(self, descriptor: int) -> bool:
+        try:
+            os.tcgetpgrp(descriptor)  # which only the controlling terminal answers
+        except OSError:
+            return False
+        return True
+
+    def modes(self) -> list[Any] | None:
+        """None in the background, where they are somebody else's."""
+        with contextlib.suppress(termios.error):
+            return termios.tcgetattr(self._descriptor) if self.is_ours else None
+        return None
+
+    def restore(self, modes: list[Any]) -> None:
+        if self.modes() not in (None, modes):
+            self._switch(os.getpgrp(), modes)
+
     def prepare_to_lend(self) -> bool:
         """Say whether the terminal is the shell's to give: a job in the background must not take it."""
-        with contextlib.suppress(OSError, termios.error):
-            if os.tcgetpgrp(self._descriptor) == os.getpgrp():
-                self._shell_modes = termios.tcgetattr(self._descriptor)
+        self._shell_modes = self.modes() or self._shell_modes
         return self.lent
 
     def give_to(self, group: int) -> None:
         self._switch(group, self._command_modes)
 
     def take_back(self, for_good: bool) -> None:
-        self._command_modes = None
+        if for_good:  # and not when a command stops in the background, where it had no terminal
+            self._command_modes = None
         if self.lent:
             if not for_good:
                 with contextlib.suppress(termios.error):

@@ -12,12 +12,19 @@ from ftsh._process.streams import Streams
 from ftsh._process.system import System
 from ftsh._runtime.flow import CATCHABLE, Failure
 from ftsh._runtime.variables import Variables
+from ftsh._syntax.nodes import Block, assigned_names
 
 Step: TypeAlias = Callable[["Branch"], None]
 
 
+_DEFAULT_PATH = b"/usr/local/bin:/usr/bin:/bin"
+
+
 class Shell:
-    def __init__(self, system: System) -> None:
+    """What all the branches of one script share."""
+
+    def __init__(self, system: System, tree: Block) -> None:
+        self._tree = tree
         self.system = system
         self.settings = system.settings
         self.scheduler = system.scheduler
@@ -28,6 +35,10 @@ class Shell:
         # A `forall` always has its parent's place for one branch, so nested ones cannot deadlock.
         self.free_places = float("inf") if limit is None else limit - 1
         self.waiting_for_a_place: dict[Task, None] = {}
+
+    @cached_property
+    def assigned_names(self) -> set[str]:
+        return assigned_names(self._tree)
 
 
 class Branch:
@@ -62,6 +73,11 @@ class Branch:
         """Each branch has its own, so that a seed fixes its choices however the branches interleave."""
         seed = self.shell.settings.seed
         return Random(None if seed is None else f"{seed}{self._lineage}")
+
+    @property
+    def search_path(self) -> bytes:
+        path = self.variables.text(b"PATH")
+        return _DEFAULT_PATH if path is None else path
 
     def attempt(self, body: Step) -> bool:
         """Run `body`, and contain its failure."""

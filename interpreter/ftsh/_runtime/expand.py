@@ -6,7 +6,7 @@ from typing import TypeAlias
 from ftsh._runtime.branch import Branch
 from ftsh._runtime.flow import Failure
 from ftsh._runtime.variables import as_bytes
-from ftsh._syntax.nodes import Literal, Variable, Word
+from ftsh._syntax.nodes import Literal, ParenthesizedVariable, Variable, Word
 from ftsh._syntax.source import to_bytes
 
 Fields: TypeAlias = Callable[[Branch], list[bytes]]
@@ -25,6 +25,19 @@ def _unset(branch: Branch, name: str) -> bytes:
     return b""
 
 
+def _unset_or_command(branch: Branch, name: str) -> bytes:
+    """In sh, `$(pwd)/build` runs a command. Here it would quietly be `/build`."""
+    shell = branch.shell
+    if name not in shell.assigned_names and shell.system.has_program(
+        branch.directory, name.encode(), branch.search_path
+    ):
+        raise Failure(
+            f"$({name}) is a variable that is never set, and does not run the program {name}: "
+            f"write `{name} -> variable`, and then use $variable"
+        )
+    return _unset(branch, name)
+
+
 def _lookup(variable: Variable) -> Text:
     name = variable.name
     if name == "$":
@@ -37,7 +50,8 @@ def _lookup(variable: Variable) -> Text:
         index = int(name.lstrip("0")[:_MAX_INDEX_DIGITS] or 0)
         return lambda branch: branch.arguments[index] if index < len(branch.arguments) else _unset(branch, name)
     key = name.encode()
-    return lambda branch: _unset(branch, name) if (value := branch.values.get(key)) is None else as_bytes(value)
+    unset = _unset_or_command if isinstance(variable, ParenthesizedVariable) else _unset
+    return lambda branch: unset(branch, name) if (value := branch.values.get(key)) is None else as_bytes(value)
 
 
 def _piece(piece: Literal | Variable) -> Text:

@@ -3,20 +3,17 @@
 from collections.abc import Callable
 
 from ftsh._events import COMMANDS, Kind
+from ftsh._process.family import Family
 from ftsh._process.launch import Launch
 from ftsh._process.scheduler import Cancelled
 from ftsh._runtime.branch import Branch
 from ftsh._runtime.flow import Failure
 from ftsh._syntax.source import to_text
 
-_DEFAULT_PATH = b"/usr/local/bin:/usr/bin:/bin"
-
 
 def launch_for(branch: Branch, argv: list[bytes]) -> Launch:
-    variables = branch.variables
-    path = variables.text(b"PATH")
-    search_path = _DEFAULT_PATH if path is None else path
-    return Launch(argv, variables.environment(), search_path, branch.directory, branch.streams, not branch.label)
+    environment = branch.variables.environment()
+    return Launch(argv, environment, branch.search_path, branch.directory, branch.streams, not branch.label)
 
 
 def not_started(branch: Branch, argv: list[bytes], error: OSError) -> Failure:
@@ -59,6 +56,9 @@ def run_program(branch: Branch, argv: list[bytes], on_start: Callable[[], None] 
         raise
     if status == 0:
         system.release(family)
+        if family.taps and (lost := _lost_output(family)):
+            journal.emit(Kind.PROCESS_COMPLETED, name=name, process=pid)
+            raise Failure(lost)
         if journal.level >= COMMANDS:
             journal.emit(Kind.PROCESS_COMPLETED, name=name, process=pid)
             journal.emit(Kind.COMMAND_SUCCEEDED, name=name, process=pid, status=0)
@@ -70,4 +70,10 @@ def run_program(branch: Branch, argv: list[bytes], on_start: Callable[[], None] 
         journal.emit(Kind.COMMAND_CRASHED, name=name, process=pid, signal=-status)
     branch.cancel_siblings()  # now, since cleaning up can take the whole kill timeout
     system.cancel(family)
-    raise Failure
+    raise Failure(_lost_output(family))
+
+
+def _lost_output(family: Family) -> str | None:
+    return next(
+        (f"cannot keep the output in a variable: {tap.error.strerror}" for tap in family.taps if tap.error), None
+    )

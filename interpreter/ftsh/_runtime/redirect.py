@@ -91,6 +91,7 @@ class Redirections:
         value = self._captures.get(name, value) if mode == ">>" else None
         if not (isinstance(value, Capture) and value.owner is variables.identity and not also_read):
             stream = system.scratch(folder, b"" if value is None else _contents(value))
+            stream.is_capture = True
             value = Capture(stream, system.read_scratch, variables.identity)
         self._in_use.append(value)
         self._captures[name] = value

@@ -18,7 +18,7 @@ _PYTHON_FRAMES = 10_000_000
 def run_script(system: System, tree: Block, arguments: list[bytes], environment: Environment, path: str | None) -> int:
     """The script's status, or minus the signal that the shell must now die of."""
     sys.setrecursionlimit(_PYTHON_FRAMES)
-    shell = Shell(system)
+    shell = Shell(system, tree)
     body = compile_block(tree, shell)
     variables = Variables(environment, frozenset(environment))
     directory, believed = system.first_directory, environment.get(b"PWD", b"")

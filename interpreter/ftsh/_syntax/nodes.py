@@ -16,6 +16,12 @@ class Variable(NamedTuple):
     quoted: bool
 
 
+class ParenthesizedVariable(Variable):
+    """Written as `$(name)`, which may have been meant as a command."""
+
+    __slots__ = ()
+
+
 class Word(NamedTuple):
     pieces: tuple[Literal | Variable, ...]
 
@@ -157,6 +163,21 @@ def walk(block: Block) -> Iterator[Statement]:
         yield statement
         for inner in reversed(_blocks_in(statement)):
             pending.extend(reversed(inner))
+
+
+def assigned_names(block: Block) -> set[str]:
+    """The variables that the text itself gives a value, anywhere."""
+    names: set[str | None] = set()
+    for statement in walk(block):
+        if isinstance(statement, Assignment | For):
+            names.add(statement.name)
+        elif isinstance(statement, Command):
+            redirections = [one for one in statement.redirections if isinstance(one, Redirect)]
+            names.update(one.target.constant for one in redirections if one.to_variable and one.mode != "<")
+            if statement.words[0].constant == "export":
+                starts = [word.pieces[0] for word in statement.words[1:]]
+                names.update(start[0].partition("=")[0] for start in starts if "=" in start[0])
+    return {name for name in names if name}
 
 
 def _blocks_in(statement: Statement) -> list[Block]:

@@ -60,6 +60,17 @@ def lines_inside_words(text: str) -> set[int]:
     return lines
 
 
+def comment_offsets(text: str) -> set[int]:
+    """Where each comment starts. A syntax error ends the search."""
+    offsets, end = set(), 0
+    with contextlib.suppress(Mistake):
+        for token in Scanner(text, keywords(), tuple):
+            if (at := text.find("#", end, token.start_pos)) >= 0:
+                offsets.add(at)
+            end = token.end_pos or 0
+    return offsets
+
+
 class _Parse:
     def __init__(self, text: str) -> None:
         self._text = text

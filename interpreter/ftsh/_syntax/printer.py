@@ -1,6 +1,8 @@
 """The canonical form of a script, which parses to the same tree."""
 
+import os
 import re
+import shutil
 from collections.abc import Iterator
 from itertools import groupby
 
@@ -10,8 +12,11 @@ from ftsh._syntax.source import QUOTED_RETURN
 _INDENT = "    "
 
 
-def quote(text: str) -> str:
+def quote(text: str | bytes | int | os.PathLike[str]) -> str:
     """`text` as one literal word: nothing in it is expanded, split or taken for a keyword."""
+    if not isinstance(text, str | bytes | int | os.PathLike):
+        raise TypeError(f"a word is text, bytes, an integer or a path, not {type(text).__name__}")
+    text = str(text) if isinstance(text, int) else os.fsdecode(text)
     if "\0" in text:
         raise ValueError("a word cannot hold a NUL character")
     return _quoted([nodes.Literal(text, True)])
@@ -35,7 +40,11 @@ def _quoted(pieces: list[nodes.Literal | nodes.Variable]) -> str:
 
 
 def _piece(piece: nodes.Literal | nodes.Variable) -> str:
-    return piece.text if isinstance(piece, nodes.Literal) else f"${{{piece.name}}}"
+    if isinstance(piece, nodes.Literal):
+        return piece.text
+    # Braces would hide from the shell that this one looks like a command.
+    looks_like_command = isinstance(piece, nodes.ParenthesizedVariable) and shutil.which(piece.name)
+    return f"$({piece.name})" if looks_like_command else f"${{{piece.name}}}"
 
 
 def format_expression(node: nodes.Expression) -> str:

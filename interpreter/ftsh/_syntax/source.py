@@ -1,9 +1,8 @@
 """Reading text as people save it: any line ends, a byte-order mark, UTF-16, or bytes that are no UTF-8."""
 
-import codecs
-import re
 from typing import BinaryIO
 
+from ftsh._encoding import wide_encoding
 from ftsh._syntax.errors import ScriptError
 
 MAX_BYTES = 16 * 1024 * 1024
@@ -11,13 +10,6 @@ MAX_LINES = 500_000
 
 # How `quote` spells a carriage return, so that it is told from a line end even in a file without LF.
 QUOTED_RETURN = "''\"\r\"''"
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def to_bytes(text: str) -> bytes:
@@ -39,7 +31,7 @@ def read_source(path: str) -> str:
 
 
 def decode(data: bytes, name: str) -> str:
-    encoding = _wide_encoding(data)
+    encoding = wide_encoding(data)
     if not encoding and b"\0" in data:
         text = to_text(data[: data.index(b"\0")])
         line_ends = "\n" * text.count("\n")
@@ -57,18 +49,6 @@ def decode(data: bytes, name: str) -> str:
     if text.count("\n") > MAX_LINES:
         raise ScriptError(name, "", 0, f"the file is too long: the limit is {MAX_LINES:,} lines")
     return text
-
-
-def _wide_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    if data[:2].count(0) == 1:  # UTF-16 without a mark still starts with ASCII, if it is a script
-        if re.match(rb"(?:[\t-~]\0){3}", data):
-            return "utf-16-le"
-        if re.match(rb"(?:\0[\t-~]){3}", data):
-            return "utf-16-be"
-    return None
 
 
 def _with_plain_line_ends(text: str) -> str:

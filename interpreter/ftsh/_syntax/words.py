@@ -4,7 +4,7 @@ import re
 from itertools import groupby
 
 from ftsh._syntax.errors import Mistake
-from ftsh._syntax.nodes import Literal, Variable, Word
+from ftsh._syntax.nodes import Literal, ParenthesizedVariable, Variable, Word
 from ftsh._syntax.source import to_bytes, to_text
 
 NAME = r"[A-Za-z0-9_]+"
@@ -90,7 +90,8 @@ def _read_quoted(text: str, start: int, pieces: Pieces) -> int:
 
 def _read_dollar(text: str, at: int, pieces: Pieces, quoted: bool) -> int:
     if variable := _VARIABLE.match(text, at):
-        pieces.append(Variable(variable[1] or variable[2] or variable[3], quoted))
+        kind = ParenthesizedVariable if variable[3] else Variable
+        pieces.append(kind(variable[1] or variable[2] or variable[3], quoted))
         return variable.end()
     # Inside quotes, forms such as ${x:-y} and $(date +%s) are text, most likely for `sh -c`.
     if text.startswith("${", at) and not (quoted and re.match(r'[^"\n]*\}', text[at : at + 1000])):
