@@ -13,6 +13,7 @@ from ftsh._events import Event, Kind, printable
 from ftsh._syntax.errors import ScriptError
 from ftsh._syntax.parser import parse
 from ftsh._syntax.source import read_source
+from ftsh_faults._report.destination import LCOV
 from pytest_ftsh._gather import Gatherer
 from pytest_ftsh._session import Record
 
@@ -86,7 +87,7 @@ class Coverage(Gatherer):
         if self._least is not None and not 0 <= self._least <= 100:
             raise pytest.UsageError(f"--ftsh-cov-fail-under must be from 0 to 100, not {self._least:g}")
         name = config.option.ftsh_cov_lcov
-        self._lcov = self.output_path("--ftsh-cov-lcov", name) if name else None
+        self._lcov = self.output_path("--ftsh-cov-lcov", name, LCOV) if name else None
         self._known: dict[str, dict[str, list[int]] | None] = {}
         self._scripts: dict[str, _Script] = {}
 
@@ -135,7 +136,7 @@ class Coverage(Gatherer):
 
     def _lcov_lines(self) -> Iterator[str]:
         for path, script in sorted(self._scripts.items()):
-            lines = sorted(script.hits["lines"].items())
+            lines = sorted({**script.hits["catches"], **script.hits["lines"]}.items())  # a branch needs a counted line
             branches = [
                 (line, block, count)
                 for block, aspect in enumerate(("catches", "retries"))

@@ -7,6 +7,8 @@ from typing import Any
 
 import pytest
 
+from ftsh_faults._errors import FaultError
+from ftsh_faults._report.destination import ReportForm, check_destination
 from pytest_ftsh._session import Record, session_of
 
 
@@ -27,12 +29,15 @@ class Gatherer:
     def absorb(self, report: pytest.TestReport, digest: Any) -> None:
         raise NotImplementedError
 
-    def output_path(self, flag: str, name: str) -> Path:
+    def output_path(self, flag: str, name: str, form: ReportForm) -> Path:
         path = self.config.invocation_params.dir / name
         try:
             if not self.is_worker:
                 path.parent.mkdir(parents=True, exist_ok=True)
+                check_destination(flag, path, form)
                 path.open("a").close()
+        except FaultError as error:
+            raise pytest.UsageError(str(error)) from None
         except OSError as error:
             raise pytest.UsageError(f"{flag}: cannot write {name}: {error.strerror}") from None
         return path

@@ -5,6 +5,7 @@ from typing import Any
 import pytest
 
 from ftsh._events import Event
+from ftsh_faults._report.destination import PAGE
 from ftsh_faults._report.page import Timeline, read_sources, render
 from ftsh_faults._sweep.report import SweepReport, report_from_json
 from pytest_ftsh._gather import Gatherer
@@ -16,7 +17,7 @@ class TimelineReport(Gatherer):
 
     def __init__(self, config: pytest.Config) -> None:
         super().__init__(config)
-        self._path = self.output_path("--ftsh-report", config.option.ftsh_report)
+        self._path = self.output_path("--ftsh-report", config.option.ftsh_report, PAGE)
         self._timelines: list[Timeline] = []
         self._sweeps: list[tuple[str, SweepReport]] = []
 

@@ -39,7 +39,7 @@ def test_it_adds_up_across_nested_shells_and_workers(project, workers):
         ]
     )
     record = (project.path / "out.lcov").read_text().partition(f"SF:{project.path}/tool.ftsh\n")[2].split()
-    assert {"DA:2,3", "DA:4,0", "DA:13,1", "BRDA:1,1,0,1", "BRDA:3,0,0,0", "LF:10", "LH:7", "end_of_record"} <= set(
+    assert {"DA:2,3", "DA:4,0", "DA:13,1", "BRDA:1,1,0,1", "BRDA:3,0,0,0", "LF:11", "LH:7", "end_of_record"} <= set(
         record
     )
 

@@ -2,12 +2,15 @@
 
 import argparse
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from ftsh._encoding import as_plain_utf8
 from ftsh._events import Event, Kind
 from ftsh._log import read_log
 from ftsh_faults._errors import FaultError
+from ftsh_faults._report.destination import PAGE, check_destination
 from ftsh_faults._report.page import Timeline, read_sources, render
 from ftsh_faults._sweep.report import SweepReport, report_from_json
 
@@ -27,6 +30,7 @@ def main(arguments: argparse.Namespace) -> int:
     source, output = Path(arguments.input), Path(arguments.output)
     if output.exists() and output.samefile(source):
         raise FaultError(f"the page would overwrite its own input, {source}")
+    check_destination("--output", output, PAGE)
     try:
         sweep = _sweep_in(source)
         timelines = [] if sweep else list(_timelines(read_log(source)))
@@ -39,9 +43,12 @@ def main(arguments: argparse.Namespace) -> int:
 
 
 def _sweep_in(path: Path) -> SweepReport | None:
+    data = as_plain_utf8(path.read_bytes())
     try:
-        stored = json.loads(path.read_bytes())
-    except (ValueError, RecursionError):
+        stored = json.loads(data)
+    except (ValueError, RecursionError) as error:
+        if re.match(rb'\s*\{\s*"format":\s*\d+,\s*"program"|\{\s*\n', data):
+            raise ValueError(f"{path}: this sweep report is cut off or damaged: {error}") from None
         return None
     try:
         return report_from_json(stored) if isinstance(stored, dict) and "runs" in stored else None

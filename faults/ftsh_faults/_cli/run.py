@@ -4,13 +4,16 @@ import argparse
 import contextlib
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import ftsh_faults._cli.shared as shared
+from ftsh._process.spawn import lacks_interpreter_line
 from ftsh_faults._model.fault import command_name, parse_fault, parse_mount_fault, parse_stub
+from ftsh_faults._report.destination import CALLS, check_destination
 from ftsh_faults._stage.runner import current_environment
 from ftsh_faults._stage.stage import Stage
 
@@ -39,6 +42,7 @@ def main(arguments: argparse.Namespace) -> int:
     stubs = shared.each("--stub", arguments.stub, parse_stub)
     spied = [command_name(name) for name in arguments.spy]
     if arguments.calls:
+        check_destination("--calls", Path(arguments.calls), CALLS)
         Path(arguments.calls).write_text("")
     environment = current_environment()
     with contextlib.closing(Stage(arguments.seed)) as stage:
@@ -73,7 +77,9 @@ def _run(argv: list[str], environment: dict[str, str]) -> int:
 
     shared.on_fatal_signals(pass_on)
     try:
-        child = subprocess.Popen(argv, env=environment, close_fds=False)
+        program = shutil.which(argv[0], path=environment["PATH"])
+        words = ["/bin/sh", program, *argv[1:]] if program and lacks_interpreter_line(program) else argv
+        child = subprocess.Popen(words, env=environment, close_fds=False)
     except OSError as error:
         print(f"ftsh-faults: cannot run {argv[0]}: {error.strerror}", file=sys.stderr)
         return 127 if isinstance(error, FileNotFoundError) else 126

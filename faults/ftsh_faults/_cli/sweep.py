@@ -12,6 +12,7 @@ from ftsh._syntax.source import read_source
 from ftsh_faults._errors import FaultError
 from ftsh_faults._model.fault import parse_fault, parse_stub
 from ftsh_faults._model.registry import Registry
+from ftsh_faults._report.destination import PAGE, SWEEP_JSON, check_destination
 from ftsh_faults._report.page import render
 from ftsh_faults._stage.runner import current_environment, without_ftsh_settings
 from ftsh_faults._sweep.report import SweepReport
@@ -53,10 +54,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(arguments: argparse.Namespace) -> int:
     options = _options(arguments)
-    outputs = [Path(name) for name in (arguments.json, arguments.html) if name]
-    for path in outputs:  # find out now, and not after the last run
-        if path.is_dir() or not path.parent.is_dir():
-            raise FaultError(f"cannot write {path}: it is a folder, or its folder does not exist")
+    for flag, name, form in (("--json", arguments.json, SWEEP_JSON), ("--html", arguments.html, PAGE)):
+        if name:  # find out now, and not after the last run
+            check_destination(flag, Path(name), form)
     report = SweepReport(list(options.argv))
     received: list[int] = []
 
