@@ -3,6 +3,7 @@
 import contextlib
 import importlib.util
 import os
+import re
 import shutil
 import subprocess
 import tempfile
@@ -13,6 +14,9 @@ from ftsh_faults._errors import FaultError, FuseUnavailable
 from ftsh_faults._stage.shims import no_forking
 
 READY = b"mounted\n"
+_LACKING = (
+    r"libfuse3 cannot be loaded|/dev/fuse|device not found|mount failed: (Operation not permitted|Permission denied)"
+)
 _SYSTEM_PATH = "/usr/bin:/bin:/usr/local/bin"
 
 
@@ -42,12 +46,19 @@ def mounted(folder: str, private: str, exempt_thread: int) -> Iterator[None]:
                 assert server.stdout
                 if server.stdout.readline() != READY:
                     errors.seek(0)
-                    reason = errors.readline().decode(errors="replace").strip()
-                    raise FuseUnavailable(f"cannot make a FUSE mount on {folder}: {reason}")
+                    raise _refusal(folder, errors.read().decode(errors="replace"))
                 yield
         finally:
             if server.wait() < 0:
                 unmount(fusermount, folder)
+
+
+def _refusal(folder: str, complaint: str) -> Exception:
+    """Only a machine that lacks FUSE excuses a test. Any other trouble must fail it."""
+    lines = complaint.strip().splitlines() or ["its server ended without a word"]
+    reason = lines[-1] if lines[0].startswith("Traceback") else lines[0]
+    is_lacking = re.search(_LACKING, complaint) or not os.access("/dev/fuse", os.R_OK | os.W_OK)
+    return (FuseUnavailable if is_lacking else FaultError)(f"cannot make a FUSE mount on {folder}: {reason}")
 
 
 def unmount(fusermount: str, folder: str) -> None:

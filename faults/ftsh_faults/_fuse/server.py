@@ -33,8 +33,10 @@ def main() -> None:
     operations = Passthrough(folder, Sickness(folder, private, int(exempt_thread)).visit, on_mounted)
     # Nothing is cached, or the kernel would answer for a server that is meant to be sick.
     uncached = dict.fromkeys(("attr_timeout", "entry_timeout", "negative_timeout"), 0)
+    # Each hung request keeps a thread. Only from 3.12 has libfuse a limit on them, and the option to raise it.
+    threads = {"max_threads": 1000} if (mfusepy.fuse_version_major, mfusepy.fuse_version_minor) >= (3, 12) else {}
     try:
-        mfusepy.FUSE(operations, folder, foreground=True, fsname="ftsh-nfs", use_ino=True, max_threads=1000, **uncached)
+        mfusepy.FUSE(operations, folder, foreground=True, fsname="ftsh-nfs", use_ino=True, **threads, **uncached)
     except RuntimeError:
         sys.exit("libfuse3 refused the mount")
     os._exit(0)

@@ -1,7 +1,11 @@
 """Seeded fake data. Every host in it is under a reserved name, so that a test cannot reach a stranger."""
 
 import re
+import sys
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import date, datetime, tzinfo
 from functools import cache
 from random import Random
 
@@ -11,6 +15,9 @@ from faker.providers import BaseProvider, internet
 from ftsh_faults._errors import FaultError, unknown
 
 _TRIES_FOR_EACH = 20
+_PRESENT = datetime(2025, 1, 1)
+_PRESENT_OF_FUTURE_DATES = datetime(2100, 1, 1)  # so that they stay in the future
+_FUTURE_PROVIDERS = ("future_", "credit_card")
 _lock = threading.Lock()
 
 
@@ -57,11 +64,39 @@ def _providers() -> frozenset[str]:
     return frozenset(name for name in offered if callable(getattr(_faker(), name, None)))
 
 
+@contextmanager
+def _stopped_clock(present: datetime) -> Iterator[None]:
+    """Faker counts from the real present, which no seed fixes, and has no way to be told another."""
+
+    class Lenient(type):
+        def __instancecheck__(cls, value: object) -> bool:
+            return isinstance(value, cls.__mro__[1])
+
+    def now(zone: tzinfo | None = None) -> datetime:
+        return present.replace(tzinfo=zone)
+
+    stopped = {
+        datetime: Lenient("datetime", (datetime,), {"now": staticmethod(now), "today": staticmethod(now)}),
+        date: Lenient("date", (date,), {"today": staticmethod(present.date)}),
+    }
+    modules = [vars(module) for name, module in list(sys.modules.items()) if name.startswith("faker.providers.")]
+    uses = [
+        (names, key, value) for names in modules for key, value in names.items() if value is datetime or value is date
+    ]
+    try:
+        for names, key, real in uses:
+            names[key] = stopped[real]
+        yield
+    finally:
+        for names, key, real in uses:
+            names[key] = real
+
+
 def fake_values(provider: str, count: int, seed: str) -> list[str]:
     """Different from each other, as far as the provider allows."""
     if provider not in _providers():
         raise unknown("Faker provider", provider, _providers())
-    with _lock:
+    with _lock, _stopped_clock(_PRESENT_OF_FUTURE_DATES if provider.startswith(_FUTURE_PROVIDERS) else _PRESENT):
         _faker().seed_instance(seed)
         found: dict[str, None] = {}
         for _ in range(count * _TRIES_FOR_EACH):
