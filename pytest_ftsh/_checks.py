@@ -1,22 +1,17 @@
 """Holding a finished run against its expectations."""
 
-import difflib
 import math
 import os
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
-from ftsh._events import Kind, format_seconds, printable, signal_name
-from ftsh._syntax.source import to_text
+from ftsh._events import Kind, format_seconds, signal_name
 from ftsh_faults._model.call import Call
 from ftsh_faults._stage.result import Result, describe_process
 from pytest_ftsh._expectations import Calls, Elapsed, Expectation, Leaks, Signals, Status, Text, Waits
+from pytest_ftsh._mishaps import is_syntax_error
+from pytest_ftsh._text_checks import TextChecks
 
-_LONGEST_QUOTATION = 300
-_MOST_LINES = 12
-_MOST_DIFF_LINES = 40
 _DEFAULTS: list[Expectation] = [Status(0, 0), Leaks(0, 0)]
 
 
@@ -32,22 +27,24 @@ class Outcome:
     calls: list[Call]
     folder: str
     is_ftsh: bool
+    mishap: str | None  # why a status that is not 0 is not the script's own doing
 
 
 def check_all(expectations: Sequence[Expectation], outcome: Outcome) -> Iterator[Unmet]:
     """The last `status` or `leaks` wins, so that a scenario can differ from the rest of its file."""
     last = {type(one): one for one in [*_DEFAULTS, *expectations]}
     others = [one for one in expectations if not isinstance(one, Status | Leaks)]
-    reached: dict[tuple[str, str | None], int] = {}
+    texts = TextChecks(outcome.result, outcome.folder)
+    reads_errors = any(isinstance(one, Text) and one.source in ("stderr", "log") and not one.negated for one in others)
     ended = outcome.result._stuck is None  # if not, it has neither a status nor leaks
     for expectation in [*([last[Status], last[Leaks]] if ended else []), *others]:
         match expectation:
             case Status():
-                what = _status(expectation, outcome)
+                what = _status(expectation, outcome, reads_errors)
             case Leaks():
                 what = _leaks(expectation, outcome.result)
             case Text():
-                what = _text(expectation, outcome, reached)
+                what = texts.unmet(expectation)
             case Calls():
                 what = _calls(expectation, outcome)
             case Waits():
@@ -62,29 +59,12 @@ def check_all(expectations: Sequence[Expectation], outcome: Outcome) -> Iterator
             yield Unmet(expectation.line or None, what)
 
 
-def check_whole_output(name: str, expected: str, stdout: str) -> Iterator[Unmet]:
-    wanted, found = ([line.rstrip() for line in text.rstrip().split("\n")] for text in (expected, stdout))
-    if wanted != found:
-        diff = list(difflib.unified_diff(wanted, found, name, "stdout", lineterm=""))[:_MOST_DIFF_LINES]
-        yield Unmet(None, "\n".join([f"the output is not what {name} says:", *map(printable, diff)]))
-
-
-def _mishap(outcome: Outcome) -> str | None:
-    """Why a status is not the script's own doing."""
-    result = outcome.result
-    own = [event for event in result.events if event.pid == result._pid and event.kind != Kind.FAULT]
-    if not outcome.is_ftsh or not result.status or (own and own[-1].kind == Kind.SCRIPT_FAILED):
+def _status(expectation: Status, outcome: Outcome, reads_errors: bool) -> str | None:
+    """A syntax error has the right status only for a test that names that status and looks at the complaint."""
+    status, wanted, mishap = outcome.result.status, expectation.wanted, outcome.mishap
+    if status == wanted and (reads_errors or not (mishap and is_syntax_error(mishap))):
         return None
-    if own and own[-1].kind == Kind.SYNTAX_ERROR:
-        return f"the script has a syntax error, so nothing ran:\n{result.stderr.rstrip()}"
-    if own and own[-1].name == "exec":
-        return None
-    return f"the interpreter {'crashed' if own else 'could not start'}, with status {result.status}"
-
-
-def _status(expectation: Status, outcome: Outcome) -> str | None:
-    status, wanted, mishap = outcome.result.status, expectation.wanted, _mishap(outcome)
-    if status == wanted or (wanted is None and status and not mishap):
+    if wanted is None and status and not mishap:
         return None
     expected = "failure" if wanted is None else f"status {wanted}" if wanted else "success"
     if mishap:
@@ -105,51 +85,6 @@ def _leaks(expectation: Leaks, result: Result) -> str | None:
     if not expectation.line:
         lines.append(f"If that is meant, as for a daemon, add `#: expect leaks {count}`.")
     return "\n".join(lines)
-
-
-def _quoted(text: str) -> str:
-    if len(text) <= _LONGEST_QUOTATION:
-        return repr(text)
-    lines = text.splitlines()
-    tail = [f"| {printable(line)[-_LONGEST_QUOTATION:]}" for line in lines[-_MOST_LINES:]]
-    return "\n".join([f"{len(lines)} lines long, and ends:" if lines[_MOST_LINES:] else "this:", *tail])
-
-
-def _text(expectation: Text, outcome: Outcome, reached: dict[tuple[str, str | None], int]) -> str | None:
-    wanted, negated, name = expectation.text, expectation.negated, expectation.source
-    if expectation.path is None:
-        found: str = getattr(outcome.result, name)
-    else:
-        path, name = Path(outcome.folder, expectation.path), f"the file {expectation.path!r}"
-        if expectation.how == "exists":
-            if os.path.lexists(path) != negated:
-                return None
-            return (
-                f"expected {name} not to exist, but it does"
-                if negated
-                else f"expected {name} to exist, but it does not"
-            )
-        try:
-            if path.is_fifo():
-                return f"expected to read {name}, but it is a FIFO"
-            found = to_text(path.read_bytes())
-        except OSError as error:
-            absent = negated and isinstance(error, FileNotFoundError)
-            return None if absent else f"expected to read {name}: {error.strerror}"
-    if expectation.how == "is":
-        holds, verb = wanted in (found, found.removesuffix("\n")), "be"
-    elif expectation.how == "matches":
-        holds, verb = bool(re.search(wanted, found, re.MULTILINE)), "match"
-    else:
-        holds, verb = wanted in found, "contain"
-        if holds and not negated:
-            key = expectation.source, expectation.path
-            if (at := found.find(wanted, reached.get(key, 0))) < 0:
-                return f"expected {name} to contain {wanted!r} after the earlier matches, but it is {_quoted(found)}"
-            reached[key] = at + len(wanted)
-    if holds != negated:
-        return None
-    return f"expected {name} {'not ' if negated else ''}to {verb} {wanted!r}, but it is {_quoted(found)}"
 
 
 def _calls(expectation: Calls, outcome: Outcome) -> str | None:

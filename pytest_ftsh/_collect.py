@@ -10,7 +10,7 @@ from ftsh._syntax.errors import ScriptError
 from ftsh._syntax.source import read_source
 from ftsh_faults._errors import FaultError
 from pytest_ftsh._directives import DirectiveError, directive_lines, parse_scenarios
-from pytest_ftsh._item import FtshItem
+from pytest_ftsh._item import FixtureItem, FtshItem
 from pytest_ftsh._scenario import Scenario
 from pytest_ftsh._session import session_of
 
@@ -45,11 +45,13 @@ class FtshFile(pytest.File):
             raise self.CollectError(str(error)) from None
 
     def _item(self, scenario: Scenario) -> FtshItem:
-        item = FtshItem.from_parent(self, name=scenario.name, scenario=scenario)
-        for line, name, reason in scenario.marks:
+        marks = [mark for mark in scenario.marks if mark.name != "usefixtures"]
+        kind = FtshItem if marks == scenario.marks else FixtureItem
+        item: FtshItem = kind.from_parent(self, name=scenario.name, scenario=scenario)
+        for line, name, arguments, reason in marks:
             try:
                 mark = getattr(pytest.mark, name)
             except pytest.fail.Exception as error:
                 raise DirectiveError(line, str(error)) from None
-            item.add_marker(mark(reason=reason) if reason else mark)
+            item.add_marker(mark(reason=reason) if reason else mark.with_args(*arguments))
         return item

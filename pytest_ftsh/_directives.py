@@ -14,9 +14,12 @@ from ftsh_faults._model.registry import Registry, read_value
 from ftsh_faults._model.words import key_values, split_words
 from ftsh_faults._sweep.options import read_acceptance, read_sweep_options
 from pytest_ftsh._expectations import parse_expectation
-from pytest_ftsh._scenario import Scenario
+from pytest_ftsh._scenario import Mark, Scenario
 
 _DIRECTIVE = re.compile(r"[ \t]*#:(?=\s|[A-Za-z])\s?(.*\S)\s*")
+_SPACES = r"[^\S\n]*"
+_MISSPELT = re.compile(rf"(?<!\S)#+{_SPACES}[:;\uff1a]{_SPACES}([a-z]+)(?!\S)")
+_MARKS_WITH_ARGUMENTS = ("usefixtures", "filterwarnings")
 _ANY = 10**9
 _MOST_FAKES = 100_000
 
@@ -68,8 +71,35 @@ def directive_lines(text: str) -> Iterator[tuple[int, str]]:
             may_be_quoted = True
 
 
+def _refuse_misplaced(text: str) -> None:
+    """A directive that is taken for a comment checks nothing, and its test passes."""
+    for found in _MISSPELT.finditer(text):
+        line_start = text.rfind("\n", 0, found.start()) + 1
+        before = text[line_start : found.start()]
+        is_directive = _DIRECTIVE.match(text[line_start : found.end()]) and not before.strip()
+        if found[1] not in _FORMS or is_directive or _is_text(text, before, found.start()):
+            continue
+        what = "must stand on a line of its own" if before.strip() else "starts with `#:`, exactly"
+        raise DirectiveError(
+            text.count("\n", 0, line_start) + 1, f"this looks like a directive, but a directive {what}"
+        )
+
+
+def _is_text(text: str, before: str, offset: int) -> bool:
+    """Whether it is inside a quoted word, or inside a comment that began earlier, as a disabled directive is."""
+    if before.lstrip().startswith("#:"):
+        try:
+            return split_words(before.partition("#:")[2] + "x")[-1:] != ["x"]
+        except FaultError:
+            return True
+    from ftsh._syntax.parser import comment_offsets
+
+    return offset not in comment_offsets(text)
+
+
 def parse_scenarios(text: str, path: Path, registry: Registry) -> list[Scenario]:
     """Raises DirectiveError."""
+    _refuse_misplaced(text)
     reader = _Reader(path, registry)
     for line, directive in directive_lines(text):
         try:
@@ -178,16 +208,23 @@ class _Reader:
         self._now.timeout, self._now.timeout_line = read_value("the timeout", values.seconds, seconds), self._line
 
     def _mark(self, *names: str) -> None:
-        for name in names:
+        for index, name in enumerate(names, 1):
             if not name.isidentifier() or name.startswith("_"):
                 raise FaultError(f"{name!r} cannot name a mark")
-            self._now.marks.append((self._line, name, None))
+            if name in ("skipif", "parametrize"):
+                raise FaultError(f"a directive cannot give {name} its arguments: use `#: skip`, or several scenarios")
+            if name in _MARKS_WITH_ARGUMENTS:
+                if not names[index:]:
+                    raise FaultError(f"write it as `#: mark {name} NAME...`")
+                self._now.marks.append(Mark(self._line, name, names[index:]))
+                return
+            self._now.marks.append(Mark(self._line, name))
 
     def _skip(self, *reason: str) -> None:
-        self._now.marks.append((self._line, "skip", " ".join(reason)))
+        self._now.marks.append(Mark(self._line, "skip", reason=" ".join(reason)))
 
     def _xfail(self, *reason: str) -> None:
-        self._now.marks.append((self._line, "xfail", " ".join(reason)))
+        self._now.marks.append(Mark(self._line, "xfail", reason=" ".join(reason)))
 
     def _sweep(self, *words: str) -> None:
         given = {name.replace("-", "_"): value for name, value in key_values(words).items()}

@@ -65,6 +65,8 @@ Expectation: TypeAlias = Status | Text | Calls | Waits | Signals | Elapsed | Lea
 Number = TypeVar("Number", int, float)
 
 _SOURCES = ("stdout", "stderr", "log", "file")
+_VERBS = ("contains", "is", "matches")
+_MISTAKEN_VERBS = {"contain": "contains", "includes": "contains", "match": "matches", "equals": "is", "==": "is"}
 _FORMS = {
     "success": "success",
     "failure": "failure",
@@ -119,7 +121,9 @@ def parse_expectation(line: int, words: list[str]) -> Expectation:
 def _text(line: int, source: str, path: str | None, words: list[str], negated: bool) -> Text:
     if not words:
         return Text(line, source, path, "exists", "", negated)
-    how, words = (words[0], words[1:]) if words[0] in ("is", "matches") and words[1:] else ("contains", words)
+    if negated and words[0] in _MISTAKEN_VERBS and words[1:]:  # as text it would be absent, and the test would pass
+        raise FaultError(f"write `{_MISTAKEN_VERBS[words[0]]}` for `{words[0]}`, or quote the whole text if it is text")
+    how, words = (words[0], words[1:]) if words[0] in _VERBS and words[1:] else ("contains", words)
     text = " ".join(words)
     if how == "matches":
         try:

@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from ftsh._api.result import failure_cause
 from ftsh._events import FAILURES, Event, Kind, printable
 from ftsh._syntax.errors import ScriptError
 from ftsh._syntax.source import read_source
@@ -21,7 +22,6 @@ _IN_TIMELINE: dict[str, str] = {
     Kind.SIGNAL_SENT: "signal",
     Kind.CATCH: "catch",
 }
-_CONSEQUENCES = (Kind.SCRIPT_FAILED, Kind.FAULT, Kind.TRY_LIMIT_REACHED, Kind.COMMAND_CANCELLED)
 
 
 class ScenarioFailed(Exception):
@@ -42,6 +42,8 @@ def describe_unmet(unmet: Unmet, path: Path, shown_path: str, scenario_line: int
 
 
 def describe_timeout(result: Result, timeout: float) -> str:
+    if result._overflow:
+        return "\n".join([f"{result._overflow}. These processes were killed:", *draw_tree(result._stuck or [])])
     if result._deadlocked:
         heading = "timeout: the script waits with no time limit, and would never end."
     else:
@@ -60,8 +62,9 @@ def describe_run(result: Result, calls: Sequence[Call], virtual: bool) -> Iterat
         return f"The script {verb} at {_short(event)}:\n    {source or event.message}"
 
     if result._stuck is not None:
-        yield from dict.fromkeys(place("was stuck", event) for event in _unfinished(result.events))
-    elif result.status and (cause := _cause(result)):
+        before = [event for event in result.events if event.time <= (result._timed_out_at or event.time)]
+        yield from dict.fromkeys(place("was stuck", event) for event in _unfinished(before))
+    elif result.status and (cause := failure_cause(result.events)):
         yield f"{place('failed', cause)}\n    {cause.message}"
     if rows := _timeline(result.events, calls):
         yield "\n".join([f"Timeline, in seconds on the {'virtual' if virtual else 'real'} clock:", *rows])
@@ -69,15 +72,6 @@ def describe_run(result: Result, calls: Sequence[Call], virtual: bool) -> Iterat
 
 def _short(event: Event) -> str:
     return printable(f"{os.path.basename(event.script)}:{event.line}") if event.line else ""
-
-
-def _cause(result: Result) -> Event | None:
-    own = [event for event in result.events if event.pid == result._pid]
-    if not own or own[-1].kind != Kind.SCRIPT_FAILED:
-        return None
-    there = [event for event in own if event.line == own[-1].line]
-    causes = [event for event in there if event.level == FAILURES and event.kind not in _CONSEQUENCES]
-    return (causes or there[-2:-1] or there)[-1]
 
 
 def _unfinished(events: Sequence[Event]) -> list[Event]:

@@ -13,16 +13,20 @@ import ftsh_faults._stage.confine as confine
 import ftsh_faults._stage.folders as folders
 import pytest_ftsh._failure as _failure
 import pytest_ftsh._workdir as _workdir
+from ftsh._api.result import spooled
 from ftsh._syntax.errors import ScriptError
 from ftsh._syntax.source import read_source
 from ftsh_faults._errors import FaultError, FuseUnavailable, SweepError
+from ftsh_faults._stage.result import Result
 from ftsh_faults._stage.runner import Run, execute
 from ftsh_faults._stage.stage import Stage
-from pytest_ftsh._checks import Outcome, Unmet, check_all, check_whole_output
+from pytest_ftsh._checks import Outcome, Unmet, check_all
 from pytest_ftsh._directives import DirectiveError
 from pytest_ftsh._expectations import Calls, Signals
+from pytest_ftsh._mishaps import ftsh_mishap, other_mishap
 from pytest_ftsh._scenario import Scenario
 from pytest_ftsh._session import Record, repeat_command, session_of
+from pytest_ftsh._text_checks import whole_output_difference
 
 _LONGEST_SECTION = 20_000
 
@@ -65,12 +69,18 @@ class FtshItem(pytest.Item):
         result = execute(stage, self._shared.coshell(), run)
         stage.unmount()
         self._shared.record(self, Record(result.events, copies, private=stage.private))
-        outcome = Outcome(result, stage.calls(), work, is_ftsh=run.script is not None)
+        mishap = self._mishap(result, copies, work) if result.status and result._stuck is None else None
+        outcome = Outcome(result, stage.calls(), work, run.script is not None, mishap)
         if unmet := list(self._check(stage, outcome, run)):
-            for name, text in (("stdout", result.stdout), ("stderr", result.stderr)):
-                if text:
-                    self.add_report_section("call", name, text[-_LONGEST_SECTION:].encode(errors="replace").decode())
+            for name in ("stdout", "stderr"):
+                if text := spooled(result, name).tail(_LONGEST_SECTION):
+                    self.add_report_section("call", name, text.encode(errors="replace").decode())
             raise self._failed(unmet, *_failure.describe_run(result, outcome.calls, bool(run.virtual)))
+
+    def _mishap(self, result: Result, copies: dict[str, str], work: str) -> str | None:
+        script = self._scenario.script
+        interpreter = _workdir.other_interpreter(script)
+        return other_mishap(result, interpreter, script, copies, work) if interpreter else ftsh_mishap(result)
 
     def _plan_run(self, stage: Stage, work: str) -> Run:
         scenario = self._scenario
@@ -119,8 +129,9 @@ class FtshItem(pytest.Item):
         if result._stuck is not None:
             yield Unmet(scenario.timeout_line, _failure.describe_timeout(result, run.timeout or 0))
         yield from check_all(scenario.expectations, outcome)
-        if (whole := self.path.with_suffix(".expect")).is_file():
-            yield from check_whole_output(whole.name, read_source(str(whole)), result.stdout)
+        whole = self.path.with_suffix(".expect")
+        if whole.is_file() and (difference := whole_output_difference(whole.name, read_source(str(whole)), result)):
+            yield Unmet(None, difference)
         for fault, complaint in stage.complaints(lookups_unseen=not outcome.is_ftsh):
             yield Unmet(scenario.faults[fault], complaint)
 
@@ -138,3 +149,29 @@ class FtshItem(pytest.Item):
         parts = [_failure.describe_unmet(one, self.path, shown, self._scenario.line) for one in unmet]
         text = "\n\n".join([*parts, *paragraphs, f"Seed {self._seed}. To repeat: {shlex.join(repeat)}"])
         return _failure.ScenarioFailed(text.encode(errors="backslashreplace").decode())
+
+
+class FixtureItem(FtshItem, pytest.Function):
+    """A scenario with `mark usefixtures`. Only a Function can ask for fixtures."""
+
+    def __init__(self, **details: Any) -> None:
+        names = [name for mark in details["scenario"].marks if mark.name == "usefixtures" for name in mark.arguments]
+
+        @pytest.mark.usefixtures(*names)
+        def stand_in() -> None:
+            """Never called: it only carries the mark."""
+
+        super().__init__(callobj=stand_in, **details)
+
+    def repr_failure(self, excinfo: pytest.ExceptionInfo[BaseException], style: Any = None) -> Any:
+        if isinstance(excinfo.value, _failure.ScenarioFailed):
+            return str(excinfo.value)
+        return pytest.Function.repr_failure(self, excinfo)
+
+    def setup(self) -> None:
+        try:
+            super().setup()
+        except pytest.FixtureLookupError as error:  # pytest would show the stand-in function, and not the directive
+            line = next(mark.line for mark in self._scenario.marks if mark.name == "usefixtures")
+            what = error.msg or f"fixture {error.argname!r} not found; `pytest --fixtures` lists them"
+            raise pytest.fail.Exception(str(self._failed([Unmet(line, what)])), pytrace=False) from None

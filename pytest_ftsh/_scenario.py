@@ -2,11 +2,18 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ftsh_faults._model.fault import Fault, Stub
 from ftsh_faults._sweep.options import Acceptance
 from pytest_ftsh._expectations import Expectation
+
+
+class Mark(NamedTuple):
+    line: int
+    name: str
+    arguments: tuple[str, ...] = ()
+    reason: str | None = None
 
 
 @dataclass
@@ -23,7 +30,7 @@ class Scenario:
     fakes: dict[str, tuple[str, int]] = field(default_factory=dict)
     faults: dict[Fault, int] = field(default_factory=dict)  # with the line of each
     expectations: list[Expectation] = field(default_factory=list)
-    marks: list[tuple[int, str, str | None]] = field(default_factory=list)  # the line, the name and a reason
+    marks: list[Mark] = field(default_factory=list)
     seed: int | None = None
     clock: str | None = None
     timeout: float | None = None

@@ -1,7 +1,9 @@
 """Setting up a scenario's directory and environment."""
 
+import codecs
 import os
 import shutil
+import sys
 from pathlib import Path
 
 from ftsh._syntax.source import to_bytes
@@ -10,6 +12,7 @@ from pytest_ftsh._directives import DirectiveError
 from pytest_ftsh._scenario import Scenario
 
 _BEGINNING = 16_384
+_BY_SUFFIX = {".sh": "/bin/sh", ".bash": "bash", ".py": sys.executable}
 
 
 def populate(folder: str, scenario: Scenario) -> dict[str, str]:
@@ -70,6 +73,8 @@ def other_interpreter(script: Path) -> list[str] | None:
     """The command of its `#!` line, if `#: script` names one that is not written in ftsh."""
     if script.suffix == ".ftsh":
         return None
-    first = os.fsdecode(beginning(script).partition(b"\n")[0])
+    first = os.fsdecode(beginning(script).removeprefix(codecs.BOM_UTF8).partition(b"\n")[0])
+    if script.suffix in _BY_SUFFIX and not first.startswith("#!"):
+        return [_BY_SUFFIX[script.suffix]]
     words = first[2:].strip().split(maxsplit=1) if first.startswith("#!") else []
     return words if words and "ftsh" not in map(os.path.basename, first[2:].split()) else None
