@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from ftsh._events import Kind, format_seconds, signal_name
 from ftsh_faults._model.call import Call
-from ftsh_faults._stage.result import Result, describe_process
+from ftsh_faults._run.result import Result, describe_process
 from pytest_ftsh._expectations import Calls, Elapsed, Expectation, Leaks, Signals, Status, Text, Waits
 from pytest_ftsh._mishaps import is_syntax_error
 from pytest_ftsh._text_checks import TextChecks

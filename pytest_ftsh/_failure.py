@@ -10,7 +10,7 @@ from ftsh._events import FAILURES, Event, Kind, printable
 from ftsh._syntax.errors import ScriptError
 from ftsh._syntax.source import read_source
 from ftsh_faults._model.call import Call
-from ftsh_faults._stage.result import Result, draw_tree
+from ftsh_faults._run.result import Result, draw_tree
 from pytest_ftsh._checks import Unmet
 
 _FIRST_ROWS, _LAST_ROWS = 6, 14

@@ -13,8 +13,8 @@ from ftsh._api.warm import WarmProcess
 from ftsh._settings import UsageError, read_invocation
 from ftsh_faults._errors import FaultError, FaultNeverFired, FuseUnavailable, unknown
 from ftsh_faults._model.fault import Fault
-from ftsh_faults._stage.result import Result
-from ftsh_faults._stage.runner import Run
+from ftsh_faults._run.execute import Run
+from ftsh_faults._run.result import Result
 from ftsh_faults._sweep.report import SweepReport
 from ftsh_faults._testbed import Testbed
 from pytest_ftsh._session import Record, repeat_command, session_of

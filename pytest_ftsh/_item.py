@@ -9,17 +9,17 @@ from typing import Any
 
 import pytest
 
-import ftsh_faults._stage.confine as confine
-import ftsh_faults._stage.folders as folders
+import ftsh_faults._sandbox.landlock as confine
+import ftsh_faults._sandbox.scratch as folders
 import pytest_ftsh._failure as _failure
 import pytest_ftsh._workdir as _workdir
 from ftsh._api.result import spooled
 from ftsh._syntax.errors import ScriptError
 from ftsh._syntax.source import read_source
 from ftsh_faults._errors import FaultError, FuseUnavailable, SweepError
-from ftsh_faults._stage.result import Result
-from ftsh_faults._stage.runner import Run, execute
-from ftsh_faults._stage.stage import Stage
+from ftsh_faults._run.execute import Run, execute
+from ftsh_faults._run.injector import Stage
+from ftsh_faults._run.result import Result
 from pytest_ftsh._checks import Outcome, Unmet, check_all
 from pytest_ftsh._directives import DirectiveError
 from pytest_ftsh._expectations import Calls, Signals

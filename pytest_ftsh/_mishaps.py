@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ftsh._api.result import spooled
 from ftsh._events import Kind
-from ftsh_faults._stage.result import Result
+from ftsh_faults._run.result import Result
 
 _SYNTAX_ERROR = "the script has a syntax error"
 _SHELL_COMPLAINT = r"(?m)^(?:.*: \d+: )?(.+?): (?:line \d+: (?:syntax error|unexpected EOF)|\d+: Syntax error)"

@@ -11,7 +11,7 @@ from ftsh._api.warm import WarmProcess
 from ftsh._events import Event
 from ftsh_faults._errors import FaultError
 from ftsh_faults._model.registry import HOOK, Registry, read_value
-from ftsh_faults._stage.runner import start_coshell
+from ftsh_faults._run.execute import start_coshell
 from ftsh_faults._sweep.report import SweepReport
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-import ftsh_faults._stage.folders as folders
+import ftsh_faults._sandbox.scratch as folders
 import pytest_ftsh._workdir as _workdir
 from ftsh_faults._model.fault import parse_fault
 from ftsh_faults._model.words import split_words

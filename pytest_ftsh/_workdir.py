@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from ftsh._syntax.source import to_bytes
-from ftsh_faults._stage.runner import current_environment, without_ftsh_settings
+from ftsh_faults._run.execute import current_environment, without_ftsh_settings
 from pytest_ftsh._directives import DirectiveError
 from pytest_ftsh._scenario import Scenario
 

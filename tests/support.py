@@ -14,7 +14,7 @@ from typing import NamedTuple
 import psutil
 import pytest
 
-from ftsh_faults._stage.confine import why_impossible
+from ftsh_faults._sandbox.landlock import why_impossible
 
 SCRIPTS = sysconfig.get_path("scripts")
 FTSH = f"{SCRIPTS}/ftsh"

@@ -16,7 +16,7 @@ import ftsh
 import ftsh_faults
 from ftsh._settings import _READERS
 from ftsh_faults._model.kinds import ftsh_fault_kinds
-from ftsh_faults._stage.confine import why_impossible
+from ftsh_faults._sandbox.landlock import why_impossible
 from pytest_ftsh._directives import _FORMS
 from support import ROOT, command
 

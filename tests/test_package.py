@@ -24,7 +24,7 @@ def test_the_wheel_that_the_sdist_builds(tmp_path):
     names = set(zipfile.ZipFile(wheel).namelist())
     assert {name.partition("/")[0] for name in names if ".dist-info/" not in name} == PACKAGES
     assert {f"{package}/py.typed" for package in PACKAGES} <= names
-    assert {"ftsh/_syntax/grammar.lark", "ftsh/_syntax/tables.json", "ftsh_faults/_stage/shim.bash"} <= names
+    assert {"ftsh/_syntax/grammar.lark", "ftsh/_syntax/tables.json", "ftsh_faults/_shims/shim.bash"} <= names
 
 
 @pytest.mark.parametrize(("text", "status"), [("touch ran", 0), ("a | b", 1)])

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from ftsh_faults._errors import FaultError, FaultNeverFired, FuseUnavailable, SweepError
     from ftsh_faults._model.call import Call
     from ftsh_faults._model.registry import FaultKind, Option, hookimpl
-    from ftsh_faults._stage.result import Result
+    from ftsh_faults._run.result import Result
     from ftsh_faults._sweep.report import SweepReport, SweepRun
     from ftsh_faults._testbed import Testbed
 
@@ -28,7 +28,7 @@ __all__ = [
     "steps",
 ]
 
-_HOMES = ("_errors", "_model.call", "_model.registry", "_stage.result", "_testbed", "_sweep.report")
+_HOMES = ("_errors", "_model.call", "_model.registry", "_run.result", "_testbed", "_sweep.report")
 
 
 def __getattr__(name: str) -> object:

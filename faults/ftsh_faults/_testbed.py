@@ -13,9 +13,9 @@ from ftsh._api.warm import WarmProcess
 from ftsh_faults._errors import FaultError, FaultNeverFired
 from ftsh_faults._model.call import Call
 from ftsh_faults._model.registry import Registry
-from ftsh_faults._stage.result import Result, draw_tree
-from ftsh_faults._stage.runner import Run, current_environment, execute, start_coshell, without_ftsh_settings
-from ftsh_faults._stage.stage import Stage
+from ftsh_faults._run.execute import Run, current_environment, execute, start_coshell, without_ftsh_settings
+from ftsh_faults._run.injector import Stage
+from ftsh_faults._run.result import Result, draw_tree
 
 if TYPE_CHECKING:
     from ftsh_faults._sweep.report import SweepReport

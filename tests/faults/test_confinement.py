@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from ftsh_faults import SweepError
-from ftsh_faults._stage import confine
+from ftsh_faults._sandbox import landlock as confine
 from support import FTSH_FAULTS, command, needs_landlock, script
 
 pytestmark = needs_landlock

@@ -14,7 +14,8 @@ import pytest
 import ftsh
 from ftsh_faults import FaultError, FuseUnavailable, SweepError, Testbed
 from ftsh_faults._fuse import mount
-from ftsh_faults._stage import confine, shims
+from ftsh_faults._sandbox import landlock as confine
+from ftsh_faults._shims import folders as shims
 from support import FTSH, FTSH_FAULTS, ROOT, command, needs_fuse, needs_landlock, script
 
 SIBLING_FINDER = r"""

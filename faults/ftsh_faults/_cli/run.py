@@ -14,8 +14,8 @@ import ftsh_faults._cli.shared as shared
 from ftsh._process.spawn import lacks_interpreter_line
 from ftsh_faults._model.fault import command_name, parse_fault, parse_mount_fault, parse_stub
 from ftsh_faults._report.destination import CALLS, check_destination
-from ftsh_faults._stage.runner import current_environment
-from ftsh_faults._stage.stage import Stage
+from ftsh_faults._run.execute import current_environment
+from ftsh_faults._run.injector import Stage
 
 _PROVED_NOTHING = 125
 

@@ -14,7 +14,7 @@ from ftsh_faults._model.fault import parse_fault, parse_stub
 from ftsh_faults._model.registry import Registry
 from ftsh_faults._report.destination import PAGE, SWEEP_JSON, check_destination
 from ftsh_faults._report.page import render
-from ftsh_faults._stage.runner import current_environment, without_ftsh_settings
+from ftsh_faults._run.execute import current_environment, without_ftsh_settings
 from ftsh_faults._sweep.report import SweepReport
 from ftsh_faults._sweep.sweep import sweep
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 from ftsh._process.python import python_command
 from ftsh_faults._errors import FaultError, FuseUnavailable
-from ftsh_faults._stage.shims import no_forking
+from ftsh_faults._shims.folders import no_forking
 
 READY = b"mounted\n"
 _LACKING = (

@@ -15,7 +15,7 @@ from typing import Any
 import mfusepy
 
 from ftsh._process.errors import os_error
-from ftsh_faults._stage.client import Client
+from ftsh_faults._shims.client import Client
 
 _INTERRUPT_CHECK_MS = 5
 _MOST_VISITS = 4096

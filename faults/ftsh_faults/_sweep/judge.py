@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ftsh._events import printable
 from ftsh._syntax.source import to_text
-from ftsh_faults._stage.result import describe_process, draw_tree
+from ftsh_faults._run.result import describe_process, draw_tree
 from ftsh_faults._sweep.noise import Noise
 from ftsh_faults._sweep.snapshot import Entry
 from ftsh_faults._sweep.trial import Trial

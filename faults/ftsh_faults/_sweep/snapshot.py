@@ -9,7 +9,7 @@ import tarfile
 import zlib
 from typing import NamedTuple
 
-from ftsh_faults._sweep.workspace import walk
+from ftsh_faults._sandbox.copies import walk
 
 SCRATCH = "$SCRATCH"  # stands for the path that differs from one copy to the next
 

@@ -9,19 +9,19 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
 
-import ftsh_faults._stage.confine as confine
+import ftsh_faults._sandbox.landlock as confine
 from ftsh._api.result import spooled
 from ftsh._events import printable
 from ftsh_faults._errors import SweepError
 from ftsh_faults._model.fault import Fault, command_fault
 from ftsh_faults._model.words import join_words
-from ftsh_faults._stage.result import draw_tree
+from ftsh_faults._run.result import draw_tree
+from ftsh_faults._sandbox.copies import Original
 from ftsh_faults._sweep.judge import Verdict, judge
 from ftsh_faults._sweep.options import SweepOptions, SweptKind
 from ftsh_faults._sweep.report import FINDINGS, SweepReport, SweepRun
 from ftsh_faults._sweep.targets import Target, choose, describe, error_status, find_targets, unmatched_names
 from ftsh_faults._sweep.trial import Bench, Trial
-from ftsh_faults._sweep.workspace import Original
 
 _CLEAN_TIMEOUT = 600.0
 _SPARE_TIME, _SLOWDOWN = 10.0, 10

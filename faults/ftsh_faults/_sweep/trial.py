@@ -8,17 +8,17 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-import ftsh_faults._stage.folders as folders
+import ftsh_faults._sandbox.scratch as folders
 from ftsh._api.result import spooled
 from ftsh._api.wire import Leftover
 from ftsh_faults._model.call import Call
 from ftsh_faults._model.fault import Fault
-from ftsh_faults._stage.result import Result
-from ftsh_faults._stage.runner import Run, execute, start_coshell
-from ftsh_faults._stage.stage import Stage
+from ftsh_faults._run.execute import Run, execute, start_coshell
+from ftsh_faults._run.injector import Stage
+from ftsh_faults._run.result import Result
+from ftsh_faults._sandbox.copies import Original
 from ftsh_faults._sweep.options import SweepOptions
 from ftsh_faults._sweep.snapshot import SCRATCH, Entry, snapshot
-from ftsh_faults._sweep.workspace import Original
 
 # bash reads this at its start, and then tells each shim where it was called from. "$_" keeps that variable.
 _LINE_TRACER = """\

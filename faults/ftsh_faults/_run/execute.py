@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any, BinaryIO
 
-import ftsh_faults._stage.confine as confine
+import ftsh_faults._sandbox.landlock as confine
 from ftsh._api.arguments import Argument, Script, checked_timeout, program_task, script_task
 from ftsh._api.output import Collector, Spool
 from ftsh._api.result import deferred
@@ -19,10 +19,10 @@ from ftsh._api.wire import Leftover
 from ftsh._events import PROCESSES, Event, Kind
 from ftsh._process.environment import inherited_environment
 from ftsh._syntax.source import to_bytes
-from ftsh_faults._stage.controller import NOT_STARTED
-from ftsh_faults._stage.result import Result
-from ftsh_faults._stage.shims import no_forking
-from ftsh_faults._stage.stage import Stage
+from ftsh_faults._run.injector import Stage
+from ftsh_faults._run.result import Result
+from ftsh_faults._run.service import NOT_STARTED
+from ftsh_faults._shims.folders import no_forking
 
 _FILES = ("log", "events")
 GRACE = 3.0

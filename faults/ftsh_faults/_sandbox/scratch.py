@@ -5,7 +5,7 @@ import os
 import shutil
 import tempfile
 
-from ftsh_faults._stage.confine import Confinement
+from ftsh_faults._sandbox.landlock import Confinement
 
 
 def make_private() -> str:

@@ -8,17 +8,17 @@ from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
 
-import ftsh_faults._stage.bashcode as bashcode
-import ftsh_faults._stage.casting as casting
+import ftsh_faults._shims.bashcode as bashcode
+import ftsh_faults._shims.completion as casting
 from ftsh._process.host import Host
 from ftsh_faults import steps
+from ftsh_faults._clock.shared import Clock
 from ftsh_faults._model.call import Call
 from ftsh_faults._model.plan import BROKEN, Plan
-from ftsh_faults._stage.actor import Actor, RunReal
-from ftsh_faults._stage.channel import Channel, Peer
-from ftsh_faults._stage.clock import Clock
-from ftsh_faults._stage.real import RealPrograms, distinct, programs_named
-from ftsh_faults._stage.shims import Shims
+from ftsh_faults._shims.channel import Channel, Peer
+from ftsh_faults._shims.folders import Shims
+from ftsh_faults._shims.process import Actor, RunReal
+from ftsh_faults._shims.real import RealPrograms, distinct, programs_named
 
 
 @dataclass

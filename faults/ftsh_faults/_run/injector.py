@@ -5,18 +5,18 @@ import os
 import threading
 from collections.abc import Mapping
 
-import ftsh_faults._stage.folders as folders
-import ftsh_faults._stage.unfired as unfired
+import ftsh_faults._model.unfired as unfired
+import ftsh_faults._sandbox.scratch as folders
 from ftsh._process.hosts import choose_host
 from ftsh._settings import wants_portable
+from ftsh_faults._clock.shared import Clock
 from ftsh_faults._model.call import Call
 from ftsh_faults._model.fault import Fault, Stub
 from ftsh_faults._model.plan import Armed, Plan
-from ftsh_faults._stage.clock import Clock
-from ftsh_faults._stage.controller import Controller
-from ftsh_faults._stage.director import Director
-from ftsh_faults._stage.shell import SYSTEM
-from ftsh_faults._stage.shims import Shims
+from ftsh_faults._run.dispatcher import Director
+from ftsh_faults._run.service import Controller
+from ftsh_faults._run.shell import SYSTEM
+from ftsh_faults._shims.folders import Shims
 
 
 class Stage:

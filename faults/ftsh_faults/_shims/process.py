@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-import ftsh_faults._stage.bashcode as bashcode
+import ftsh_faults._shims.bashcode as bashcode
 from ftsh_faults import steps
 from ftsh_faults._model.call import Call
 

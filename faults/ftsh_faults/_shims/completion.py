@@ -13,7 +13,7 @@ from ftsh_faults import steps
 from ftsh_faults._model.call import Call
 from ftsh_faults._model.fault import Fault, Stub
 from ftsh_faults._model.kinds import MOUNT_ERRORS
-from ftsh_faults._stage.actor import RunReal
+from ftsh_faults._shims.process import RunReal
 
 _FINAL = (steps.Exit, steps.Die, steps.Hang, steps.Unrunnable)
 _SLEEP_UNITS = {"": 1} | {unit[0]: seconds for unit, seconds in SECONDS_IN.items()}

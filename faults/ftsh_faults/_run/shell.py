@@ -17,8 +17,8 @@ from ftsh._process.scheduler import Ready
 from ftsh._process.streams import Stream
 from ftsh._process.system import System
 from ftsh._settings import Settings
-from ftsh_faults._stage.client import Client
-from ftsh_faults._stage.clock import Clock
+from ftsh_faults._clock.shared import Clock
+from ftsh_faults._shims.client import Client
 
 SYSTEM = f"{__name__}:SystemUnderTest"
 

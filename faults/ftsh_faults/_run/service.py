@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 from ftsh._api.output import Collector
 from ftsh._process.host import Host
-from ftsh_faults._stage.clock import Clock
-from ftsh_faults._stage.director import Director
-from ftsh_faults._stage.quiet import Quiet, Scene
+from ftsh_faults._clock.shared import Clock
+from ftsh_faults._clock.survey import Quiet, Scene
+from ftsh_faults._run.dispatcher import Director
 
 # A program that is neither a shell nor a shim does not say when it starts to wait, so it is asked again.
 _FIRST_RECHECK, _LAST_RECHECK = 0.001, 0.05

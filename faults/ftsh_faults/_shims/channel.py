@@ -13,7 +13,7 @@ import sys
 import termios
 from collections.abc import Callable
 
-from ftsh_faults._stage.client import LENGTH_DIGITS, TICKET_LENGTH
+from ftsh_faults._shims.client import LENGTH_DIGITS, TICKET_LENGTH
 
 _SPARE_TICKETS = 3
 

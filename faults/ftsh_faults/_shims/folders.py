@@ -12,8 +12,8 @@ from functools import cache
 from pathlib import Path
 
 from ftsh_faults._errors import FaultError
-from ftsh_faults._stage.bashcode import quote
-from ftsh_faults._stage.real import distinct, programs_named
+from ftsh_faults._shims.bashcode import quote
+from ftsh_faults._shims.real import distinct, programs_named
 
 # A child forked while a script is open for writing makes that script "busy" until the child execs.
 no_forking = threading.Lock()

@@ -8,9 +8,9 @@ from collections.abc import Callable, Sequence
 
 from ftsh._process.spawn import lacks_interpreter_line
 from ftsh._syntax.source import to_bytes
-from ftsh_faults._stage.real import argv0_for
+from ftsh_faults._shims.real import argv0_for
 
-_HELPER = os.path.join(os.path.dirname(__file__), "shim_helper.py")
+_HELPER = os.path.join(os.path.dirname(__file__), "helper.py")
 _HANG_UP = "{__ftsh_answer}>&- {__ftsh_ask}>&-"
 _CATCHABLE = ("HUP", "INT", "QUIT", "USR1", "USR2", "PIPE", "ALRM", "TERM")
 

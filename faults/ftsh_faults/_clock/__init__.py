@@ -1,0 +1,1 @@
+"""Virtual time: who waits for what, and when the clock may jump."""

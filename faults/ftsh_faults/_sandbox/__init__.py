@@ -1,0 +1,1 @@
+"""Keeping a run from harming the machine, and learning what it changed."""
