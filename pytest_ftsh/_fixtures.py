@@ -105,14 +105,14 @@ class FtshRunner:
 
         It runs in `tmp_path`, unless the test has changed directory or gives `cwd`.
         """
-        config, stage = self._request.config, self._faults._stage
+        config, injector = self._request.config, self._faults._injector
         try:
             read_invocation(list(options), {})
         except UsageError as error:
             raise FaultError(str(error)) from None
         if (chosen := clock or session_of(config).clock) not in (None, "virtual", "real"):
             raise unknown("clock", str(chosen), ("virtual", "real"))
-        virtual = chosen == "virtual" if chosen else bool(stage.director.virtual or stage.plan.armed)
+        virtual = chosen == "virtual" if chosen else bool(injector.dispatcher.virtual or injector.plan.armed)
         if cwd is None and Path.cwd() == config.invocation_params.dir:
             cwd = self._request.getfixturevalue("tmp_path")
         source = script if isinstance(script, str) else Path(script).absolute()

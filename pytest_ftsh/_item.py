@@ -9,8 +9,8 @@ from typing import Any
 
 import pytest
 
-import ftsh_faults._sandbox.landlock as confine
-import ftsh_faults._sandbox.scratch as folders
+import ftsh_faults._sandbox.landlock as landlock
+import ftsh_faults._sandbox.scratch as scratch_folders
 import pytest_ftsh._failure as _failure
 import pytest_ftsh._workdir as _workdir
 from ftsh._api.result import spooled
@@ -18,7 +18,7 @@ from ftsh._syntax.errors import ScriptError
 from ftsh._syntax.source import read_source
 from ftsh_faults._errors import FaultError, FuseUnavailable, SweepError
 from ftsh_faults._run.execute import Run, execute
-from ftsh_faults._run.injector import Stage
+from ftsh_faults._run.injector import Injector
 from ftsh_faults._run.result import Result
 from pytest_ftsh._checks import Outcome, Unmet, check_all
 from pytest_ftsh._directives import DirectiveError
@@ -50,8 +50,8 @@ class FtshItem(pytest.Item):
         scenario = self._scenario
         try:
             if scenario.sweep is None or scenario.expectations:
-                with closing(Stage(self._seed)) as stage:
-                    self._run(stage)
+                with closing(Injector(self._seed)) as injector:
+                    self._run(injector)
             if scenario.sweep is not None:
                 self._sweep()
         except DirectiveError as error:
@@ -61,17 +61,19 @@ class FtshItem(pytest.Item):
         except FuseUnavailable as error:
             pytest.skip(str(error))
 
-    def _run(self, stage: Stage) -> None:
-        scenario, work = self._scenario, f"{stage.private}{'/scratch' * self._scenario.confined}/work"
+    def _run(self, injector: Injector) -> None:
+        scenario, work = self._scenario, f"{injector.private}{'/scratch' * self._scenario.confined}/work"
         copies = _workdir.populate(work, scenario)
-        run = self._plan_run(stage, work)
-        self._arm(stage, work, (run.overrides if "PATH" in run.overrides else run.environment).get("PATH", os.defpath))
-        result = execute(stage, self._shared.coshell(), run)
-        stage.unmount()
-        self._shared.record(self, Record(result.events, copies, private=stage.private))
+        run = self._plan_run(injector, work)
+        self._arm(
+            injector, work, (run.overrides if "PATH" in run.overrides else run.environment).get("PATH", os.defpath)
+        )
+        result = execute(injector, self._shared.coshell(), run)
+        injector.unmount()
+        self._shared.record(self, Record(result.events, copies, private=injector.private))
         mishap = self._mishap(result, copies, work) if result.status and result._stuck is None else None
-        outcome = Outcome(result, stage.calls(), work, run.script is not None, mishap)
-        if unmet := list(self._check(stage, outcome, run)):
+        outcome = Outcome(result, injector.calls(), work, run.script is not None, mishap)
+        if unmet := list(self._check(injector, outcome, run)):
             for name in ("stdout", "stderr"):
                 if text := spooled(result, name).tail(_LONGEST_SECTION):
                     self.add_report_section("call", name, text.encode(errors="replace").decode())
@@ -82,13 +84,13 @@ class FtshItem(pytest.Item):
         interpreter = _workdir.other_interpreter(script)
         return other_mishap(result, interpreter, script, copies, work) if interpreter else ftsh_mishap(result)
 
-    def _plan_run(self, stage: Stage, work: str) -> Run:
+    def _plan_run(self, injector: Injector, work: str) -> Run:
         scenario = self._scenario
         environment, confinement = _workdir.base_environment(work), None
         if scenario.confined:
-            if reason := confine.why_impossible(network=False):
+            if reason := landlock.why_impossible(network=False):
                 raise FaultError(f"this machine cannot confine the script: {reason}")
-            confinement, own = folders.furnish(os.path.dirname(work), work, (), network=False)
+            confinement, own = scratch_folders.furnish(os.path.dirname(work), work, (), network=False)
             environment |= own
         interpreter = _workdir.other_interpreter(scenario.script)
         clock = scenario.clock or self._shared.clock or ("virtual" if scenario.faults and not interpreter else "real")
@@ -107,24 +109,24 @@ class FtshItem(pytest.Item):
             overrides=_workdir.settings_for(scenario, self.path, self._seed),
         )
 
-    def _arm(self, stage: Stage, work: str, path: str) -> None:
+    def _arm(self, injector: Injector, work: str, path: str) -> None:
         scenario = self._scenario
         for stub in scenario.stubs:
-            stage.add_stub(stub)
+            injector.add_stub(stub)
         for fault, line in scenario.faults.items():
             try:
                 if fault.backend and Path(work, fault.target).resolve().is_relative_to(work):
                     Path(work, fault.target).mkdir(parents=True, exist_ok=True)
-                stage.add_fault(fault, work, path)
+                injector.add_fault(fault, work, path)
             except (FaultError, OSError) as error:
                 raise DirectiveError(line, str(error)) from None
         for expectation in scenario.expectations:
             if isinstance(expectation, Calls | Signals):
-                stage.go_live()
-                if stage.shims.real(expectation.command, path, work):  # a shim would make an absent one exist
-                    stage.spy(expectation.command)
+                injector.go_live()
+                if injector.shims.real(expectation.command, path, work):  # a shim would make an absent one exist
+                    injector.spy(expectation.command)
 
-    def _check(self, stage: Stage, outcome: Outcome, run: Run) -> Iterator[Unmet]:
+    def _check(self, injector: Injector, outcome: Outcome, run: Run) -> Iterator[Unmet]:
         scenario, result = self._scenario, outcome.result
         if result._stuck is not None:
             yield Unmet(scenario.timeout_line, _failure.describe_timeout(result, run.timeout or 0))
@@ -132,7 +134,7 @@ class FtshItem(pytest.Item):
         whole = self.path.with_suffix(".expect")
         if whole.is_file() and (difference := whole_output_difference(whole.name, read_source(str(whole)), result)):
             yield Unmet(None, difference)
-        for fault, complaint in stage.complaints(lookups_unseen=not outcome.is_ftsh):
+        for fault, complaint in injector.complaints(lookups_unseen=not outcome.is_ftsh):
             yield Unmet(scenario.faults[fault], complaint)
 
     def _sweep(self) -> None:

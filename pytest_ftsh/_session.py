@@ -11,7 +11,7 @@ from ftsh._api.warm import WarmProcess
 from ftsh._events import Event
 from ftsh_faults._errors import FaultError
 from ftsh_faults._model.registry import HOOK, Registry, read_value
-from ftsh_faults._run.execute import start_coshell
+from ftsh_faults._run.execute import start_warm_process
 from ftsh_faults._sweep.report import SweepReport
 
 
@@ -40,7 +40,7 @@ class Session:
 
     def coshell(self) -> WarmProcess:
         if not (self._coshell and self._coshell.is_usable):
-            self._coshell = start_coshell()
+            self._coshell = start_warm_process()
             self._config.add_cleanup(self._coshell.close)
         return self._coshell
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-import ftsh_faults._sandbox.scratch as folders
+import ftsh_faults._sandbox.scratch as scratch_folders
 import pytest_ftsh._workdir as _workdir
 from ftsh_faults._model.fault import parse_fault
 from ftsh_faults._model.words import split_words
@@ -19,7 +19,7 @@ def sweep_scenario(item: pytest.Item, scenario: Scenario, seed: int) -> SweepRep
     given["accept"] = [*given["accept"], *scenario.accept]
     given["timeout"] = given["timeout"] or scenario.timeout
     interpreter = _workdir.other_interpreter(scenario.script)
-    private = folders.make_private()
+    private = scratch_folders.make_private()
     try:
         _workdir.populate(work := f"{private}/work", scenario)
         options = SweepOptions(
@@ -37,4 +37,4 @@ def sweep_scenario(item: pytest.Item, scenario: Scenario, seed: int) -> SweepRep
         )
         return sweep(options)
     finally:
-        folders.remove(private)
+        scratch_folders.remove(private)

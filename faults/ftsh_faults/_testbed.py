@@ -13,8 +13,8 @@ from ftsh._api.warm import WarmProcess
 from ftsh_faults._errors import FaultError, FaultNeverFired
 from ftsh_faults._model.call import Call
 from ftsh_faults._model.registry import Registry
-from ftsh_faults._run.execute import Run, current_environment, execute, start_coshell, without_ftsh_settings
-from ftsh_faults._run.injector import Stage
+from ftsh_faults._run.execute import Run, current_environment, execute, start_warm_process, without_ftsh_settings
+from ftsh_faults._run.injector import Injector
 from ftsh_faults._run.result import Result, draw_tree
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ class Testbed:
     def __init__(self, seed: int = 0, plugins: Iterable[object] = ()) -> None:
         self.seed = seed
         self._registry = Registry(plugins)
-        self._open_stage: Stage | None = None
+        self._open_injector: Injector | None = None
         self._cleanup = contextlib.ExitStack()
         self._last_calls: list[Call] = []
         self._own_coshell: WarmProcess | None = None
@@ -55,10 +55,10 @@ class Testbed:
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as cleanup:
-            stage = self._open_stage = Stage(self.seed)
-            cleanup.callback(stage.close)
-            stage.go_live()
-            for name in stage.environment(os.environ):
+            injector = self._open_injector = Injector(self.seed)
+            cleanup.callback(injector.close)
+            injector.go_live()
+            for name in injector.environment(os.environ):
                 cleanup.callback(_restore, name, os.environ.get(name))
             self._export()
             self._cleanup = cleanup.pop_all()
@@ -73,21 +73,21 @@ class Testbed:
 
     def stub(self, command: str, stdout: str | bytes = "", stderr: str | bytes = "", status: int = 0) -> None:
         """What the command does when no fault fires. Without a stub, the real one runs."""
-        self._stage.add_stub(declare.stub(command, {"stdout": stdout, "stderr": stderr, "status": status}))
+        self._injector.add_stub(declare.stub(command, {"stdout": stdout, "stderr": stderr, "status": status}))
         self._export()
 
     def spy(self, command: str) -> None:
         """Record the command's calls, and change nothing."""
-        self._stage.spy(declare.command_name(command))
+        self._injector.spy(declare.command_name(command))
         self._export()
 
     def calls(self, command: str) -> list[Call]:
         """Its calls so far, in order. It must have a stub, a fault or a spy, or be called by ftsh."""
-        if not self._open_stage:
+        if not self._open_injector:
             return [call for call in self._last_calls if call.command == command]
-        stage, calls = self._stage, self._stage.calls(command)
-        has_fault = any(armed.fault.target == command for armed in stage.plan.armed)
-        if not (command in stage.shims or has_fault or stage.director.met_a_shell):
+        injector, calls = self._injector, self._injector.calls(command)
+        has_fault = any(armed.fault.target == command for armed in injector.plan.armed)
+        if not (command in injector.shims or has_fault or injector.dispatcher.met_a_shell):
             raise FaultError(f"calls of {command!r} were not recorded: call spy({command!r}) before it runs")
         return calls
 
@@ -155,7 +155,7 @@ class Testbed:
 
     def virtual_time(self) -> None:
         """Skip `sleep` and `slow` for every program, and not only under ftsh."""
-        self._stage.use_virtual_clock(True)
+        self._injector.use_virtual_clock(True)
         self._export()
 
     def run(
@@ -188,28 +188,28 @@ class Testbed:
         from ftsh_faults._sweep.options import SweepOptions, read_sweep_options
         from ftsh_faults._sweep.sweep import sweep
 
-        stage = self._stage
+        injector = self._injector
         environment = without_ftsh_settings(current_environment())
-        environment["PATH"] = stage.shims.original(environment.get("PATH", os.defpath))
+        environment["PATH"] = injector.shims.original(environment.get("PATH", os.defpath))
         words = [os.fspath(word) for word in _command_line(argv)]
         given = read_sweep_options(self._registry, options)
-        given.update(stubs=[*stage.plan.stubs.values()], seed=self.seed)
+        given.update(stubs=[*injector.plan.stubs.values()], seed=self.seed)
         report = sweep(SweepOptions(words, self._registry, environment, os.fspath(dir or cwd), **given))
         self._on_sweep(report)
         return report
 
     @property
-    def _stage(self) -> Stage:
-        if not self._open_stage:
+    def _injector(self) -> Injector:
+        if not self._open_injector:
             raise FaultError("the testbed is not open: use it as `with Testbed() as faults:`")
-        return self._open_stage
+        return self._open_injector
 
     def _add(self, fault: declare.Fault) -> None:
-        self._stage.add_fault(fault, os.getcwd(), os.environ.get("PATH", os.defpath))
+        self._injector.add_fault(fault, os.getcwd(), os.environ.get("PATH", os.defpath))
         self._export()
 
     def _export(self) -> None:
-        os.environ.update(self._stage.environment(os.environ))
+        os.environ.update(self._injector.environment(os.environ))
 
     def _run(
         self,
@@ -233,7 +233,7 @@ class Testbed:
             overrides=env or {},
             **more,
         )
-        result = execute(self._stage, self._coshell(), run)
+        result = execute(self._injector, self._coshell(), run)
         self._on_result(run, result)
         if result._stuck is not None:
             raise ftsh.ScriptTimeout(timeout, result, draw_tree(result._stuck), result._overflow)
@@ -247,17 +247,17 @@ class Testbed:
 
     def _coshell(self) -> WarmProcess:
         if not self._own_coshell:
-            self._own_coshell = self._cleanup.enter_context(start_coshell())
+            self._own_coshell = self._cleanup.enter_context(start_warm_process())
         return self._own_coshell
 
     def _verify(self) -> None:
-        if self._open_stage and (complaints := self._stage.complaints(lookups_unseen=True)):
+        if self._open_injector and (complaints := self._injector.complaints(lookups_unseen=True)):
             raise FaultNeverFired("\n\n".join(text for _, text in complaints))
 
     def _close(self) -> None:
-        if self._open_stage:
-            self._last_calls = self._open_stage.plan.calls
-        self._open_stage = self._own_coshell = None
+        if self._open_injector:
+            self._last_calls = self._open_injector.plan.calls
+        self._open_injector = self._own_coshell = None
         self._cleanup.close()
 
 

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from ftsh_faults import SweepError
-from ftsh_faults._sandbox import landlock as confine
+from ftsh_faults._sandbox import landlock
 from support import FTSH_FAULTS, command, needs_landlock, script
 
 pytestmark = needs_landlock
@@ -89,7 +89,7 @@ def test_tcp_needs_permission(faults, here):
         listener.accept()[0].close()
 
 
-@pytest.mark.skipif(confine._abi() < confine._ABI_FOR_SCOPES, reason="needs Linux 6.12")
+@pytest.mark.skipif(landlock._abi() < landlock._ABI_FOR_SCOPES, reason="needs Linux 6.12")
 def test_a_run_cannot_signal_outside_itself(faults, here):
     with subprocess.Popen(["cat"], stdin=subprocess.PIPE) as bystander:
         with pytest.raises(SweepError, match="not permitted"):
@@ -98,7 +98,7 @@ def test_a_run_cannot_signal_outside_itself(faults, here):
 
 
 def test_it_refuses_where_it_cannot_confine(faults, here, monkeypatch):
-    monkeypatch.setattr(confine, "_abi", lambda: 0)
+    monkeypatch.setattr(landlock, "_abi", lambda: 0)
     with pytest.raises(SweepError, match="--unconfined"):
         faults.sweep(["true"])
     assert not faults.sweep(["sh", "-c", "uname"], unconfined=True).findings

@@ -14,7 +14,7 @@ import pytest
 import ftsh
 from ftsh_faults import FaultError, FuseUnavailable, SweepError, Testbed
 from ftsh_faults._fuse import mount
-from ftsh_faults._sandbox import landlock as confine
+from ftsh_faults._sandbox import landlock
 from ftsh_faults._shims import folders as shims
 from support import FTSH, FTSH_FAULTS, ROOT, command, needs_fuse, needs_landlock, script
 
@@ -109,9 +109,9 @@ def test_a_bash_that_is_too_old_is_named(here, monkeypatch):
 
 @pytest.mark.parametrize(("code", "message"), [(95, "disabled: add landlock"), (38, "Landlock is disabled")])
 def test_a_disabled_landlock_is_not_blamed_on_the_version(monkeypatch, code, message):
-    monkeypatch.setattr(confine, "_abi", lambda: -code)
-    monkeypatch.setattr(confine, "_kernel_release", lambda: (6, 8))
-    assert message in confine.why_impossible(network=False)
+    monkeypatch.setattr(landlock, "_abi", lambda: -code)
+    monkeypatch.setattr(landlock, "_kernel_release", lambda: (6, 8))
+    assert message in landlock.why_impossible(network=False)
 
 
 @pytest.mark.parametrize("value", ["1", "yes", "On"])

@@ -15,7 +15,7 @@ from ftsh._process.spawn import lacks_interpreter_line
 from ftsh_faults._model.fault import command_name, parse_fault, parse_mount_fault, parse_stub
 from ftsh_faults._report.destination import CALLS, check_destination
 from ftsh_faults._run.execute import current_environment
-from ftsh_faults._run.injector import Stage
+from ftsh_faults._run.injector import Injector
 
 _PROVED_NOTHING = 125
 
@@ -45,19 +45,19 @@ def main(arguments: argparse.Namespace) -> int:
         check_destination("--calls", Path(arguments.calls), CALLS)
         Path(arguments.calls).write_text("")
     environment = current_environment()
-    with contextlib.closing(Stage(arguments.seed)) as stage:
-        stage.go_live()
+    with contextlib.closing(Injector(arguments.seed)) as injector:
+        injector.go_live()
         for stub in stubs:
-            stage.add_stub(stub)
+            injector.add_stub(stub)
         for name in spied:
-            stage.spy(name)
+            injector.spy(name)
         for fault in faults:
-            stage.add_fault(fault, os.getcwd(), environment.get("PATH", os.defpath))
-        stage.use_virtual_clock(arguments.clock and arguments.clock == "virtual")
-        status = _run(argv, {"FTSH_SEED": str(arguments.seed)} | environment | stage.environment(environment))
-        complaints = stage.complaints(lookups_unseen=True)
+            injector.add_fault(fault, os.getcwd(), environment.get("PATH", os.defpath))
+        injector.use_virtual_clock(arguments.clock and arguments.clock == "virtual")
+        status = _run(argv, {"FTSH_SEED": str(arguments.seed)} | environment | injector.environment(environment))
+        complaints = injector.complaints(lookups_unseen=True)
         if arguments.calls:
-            records = ({"argv": c.argv, "cwd": c.cwd, "time": c.time, "fault": c.fault} for c in stage.calls())
+            records = ({"argv": c.argv, "cwd": c.cwd, "time": c.time, "fault": c.fault} for c in injector.calls())
             Path(arguments.calls).write_text("".join(json.dumps(record) + "\n" for record in records))
     for _, complaint in complaints:
         print(f"ftsh-faults: {complaint}", file=sys.stderr)

@@ -13,27 +13,27 @@ from ftsh._process.host import Activity, Host
 
 
 @dataclass(frozen=True)
-class Scene:
+class KnownWaits:
     parked: Collection[int]  # processes that wait for the testbed alone
     childless: Collection[int]  # those among them that have started nothing
     shells: Mapping[int, Collection[int]]  # each idle shell, with the processes that it waits for
     strict: bool  # whether a process outside any shell must also show what it waits for
 
 
-class Quiet:
+class IdleSurvey:
     def __init__(self, host: Host) -> None:
         self._host = host
 
-    def holds(self, scene: Scene, participants: Iterable[int]) -> bool:
+    def holds(self, known: KnownWaits, participants: Iterable[int]) -> bool:
         self._host.refresh()
         # There may be thousands of childless shims, and only another process can wake one, so a glance will do.
-        parents = {process.parent for pid in scene.childless if (process := self._host.describe(pid))}
-        roots = self._roots({*participants, *parents} - set(scene.childless))
-        first = self._survey(scene, roots)
-        if first is None or not all(self._is_asleep(pid) for pid in scene.childless):
+        parents = {process.parent for pid in known.childless if (process := self._host.describe(pid))}
+        roots = self._roots({*participants, *parents} - set(known.childless))
+        first = self._survey(known, roots)
+        if first is None or not all(self._is_asleep(pid) for pid in known.childless):
             return False
         self._host.refresh()
-        return first == self._survey(scene, roots)
+        return first == self._survey(known, roots)
 
     def _is_asleep(self, pid: int) -> bool:
         return bool((process := self._host.describe(pid)) and process.state in "STt")
@@ -58,7 +58,7 @@ class Quiet:
             seen.update(line)
         return roots
 
-    def _survey(self, scene: Scene, roots: set[int]) -> dict[int, Activity] | None:
+    def _survey(self, known: KnownWaits, roots: set[int]) -> dict[int, Activity] | None:
         seen: dict[int, Activity] = {}
         # Each process comes with the command that it is part of, or 0 if it need not show what it waits for.
         pending = [(root, 0) for root in roots]
@@ -66,23 +66,23 @@ class Quiet:
         explained: set[int] = set()
         while pending:
             pid, command = pending.pop()
-            if pid in scene.childless:
+            if pid in known.childless:
                 explained.add(command)
                 continue
             activity = self._host.activity(pid)
             if activity is None or activity.doing == "work":
                 return None
             seen[pid] = activity
-            if pid in scene.parked or pid in scene.shells or activity.doing == "stopped":
+            if pid in known.parked or pid in known.shells or activity.doing == "stopped":
                 explained.add(command)
             elif command and activity.doing == "pipe":
                 reading.add(command)
             elif command and activity.doing != "children":
                 return None
             for child in self._host.children(pid):
-                if pid in scene.shells:
-                    pending.append((child, child if child in scene.shells[pid] else 0))
+                if pid in known.shells:
+                    pending.append((child, child if child in known.shells[pid] else 0))
                 else:
-                    pending.append((child, command or (pid if scene.strict else 0)))
+                    pending.append((child, command or (pid if known.strict else 0)))
         # A pipe may be fed from outside, unless something in the same command is known to be waiting.
         return seen if reading <= explained else None

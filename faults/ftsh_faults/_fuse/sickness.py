@@ -42,10 +42,10 @@ class Sickness:
             return
         visit = self._visit_for(pid, operation, path)
         try:
-            for stage in (False, True)[: 1 + writes]:
-                if stage not in visit.effects:
-                    visit.effects[stage] = self._decide(pid, operation, path, stage)
-                self._suffer(pid, visit.effects[stage])
+            for only_writes in (False, True)[: 1 + writes]:
+                if only_writes not in visit.effects:
+                    visit.effects[only_writes] = self._decide(pid, operation, path, only_writes)
+                self._suffer(pid, visit.effects[only_writes])
         except EOFError:
             raise OSError(errno.EIO, "the testbed has gone") from None
         except OSError:

@@ -9,7 +9,7 @@ from itertools import count
 from typing import Any
 
 import ftsh_faults._shims.bashcode as bashcode
-import ftsh_faults._shims.completion as casting
+import ftsh_faults._shims.completion as completion
 from ftsh._process.host import Host
 from ftsh_faults import steps
 from ftsh_faults._clock.shared import Clock
@@ -17,7 +17,7 @@ from ftsh_faults._model.call import Call
 from ftsh_faults._model.plan import BROKEN, Plan
 from ftsh_faults._shims.channel import Channel, Peer
 from ftsh_faults._shims.folders import Shims
-from ftsh_faults._shims.process import Actor, RunReal
+from ftsh_faults._shims.process import RunReal, ShimProcess
 from ftsh_faults._shims.real import RealPrograms, distinct, programs_named
 
 
@@ -37,13 +37,13 @@ class Sleeper:
     wake_at: float | None
 
 
-class Director:
+class Dispatcher:
     def __init__(self, private: str, plan: Plan, shims: Shims, clock: Clock, host: Host) -> None:
         self.plan = plan
         self.virtual: bool | None = None  # None: only while an ftsh shell runs under a fault
         self.observing = False
         self.met_a_shell = False
-        self.actors: dict[Peer, Actor] = {}
+        self.shim_processes: dict[Peer, ShimProcess] = {}
         self.shells: dict[Peer, ShellState] = {}
         self.sleepers: dict[Peer, Sleeper] = {}
         self.began = clock.now()
@@ -65,16 +65,16 @@ class Director:
 
     def wake_those_due(self) -> None:
         now = self._clock.now()
-        for peer, actor in self.actors.items():
-            if actor.wake_at is not None and actor.wake_at <= now:
-                self._advance(peer, actor)
+        for peer, shim in self.shim_processes.items():
+            if shim.wake_at is not None and shim.wake_at <= now:
+                self._advance(peer, shim)
         for peer, sleeper in list(self.sleepers.items()):
             if sleeper.wake_at is not None and sleeper.wake_at <= now:
                 del self.sleepers[peer]
                 self.channel.send(peer, "true")
 
     def _on_gone(self, peer: Peer) -> None:
-        self.actors.pop(peer, None)
+        self.shim_processes.pop(peer, None)
         self.shells.pop(peer, None)
         self.sleepers.pop(peer, None)
 
@@ -83,10 +83,10 @@ class Director:
         if request == "call":
             self._on_call(peer, *fields)
         elif request == "status":
-            self.actors[peer].call._status = int(fields[0])
+            self.shim_processes[peer].call._status = int(fields[0])
         elif request == "signal":
-            if not self.actors[peer].loses_signal():
-                self.actors[peer].waiting = False
+            if not self.shim_processes[peer].loses_signal():
+                self.shim_processes[peer].waiting = False
                 self.channel.send(peer, bashcode.die(int(fields[0])))
         else:
             if shell := self.shells.get(peer):
@@ -110,10 +110,10 @@ class Director:
         def environment() -> list[bytes]:
             return self._host.initial_environment(int(pid))
 
-        actor = self.actors[peer] = Actor(
-            int(pid), call, script, environment, f"{self._private}/environment{next(self._ids)}", self._cast_orphan
+        shim = self.shim_processes[peer] = ShimProcess(
+            int(pid), call, script, environment, f"{self._private}/environment{next(self._ids)}", self._prepare_orphan
         )
-        self._advance(peer, actor)
+        self._advance(peer, shim)
 
     def _behind_wrapper(self, pid: int, argv: Sequence[str], path: str, cwd: str) -> str | None:
         """The next program of that name, if this is no new call but a wrapper that has looked its own name up."""
@@ -124,11 +124,11 @@ class Director:
         self._real.note(pid, argv, (*passed, following) if following else (programs[0],))
         return following
 
-    def _advance(self, peer: Peer, actor: Actor) -> None:
+    def _advance(self, peer: Peer, shim: ShimProcess) -> None:
         try:
-            code = actor.advance(self._clock.now())
+            code = shim.advance(self._clock.now())
         except (TypeError, ValueError) as error:
-            fault = next(firing.armed.fault for firing in self.plan.firings if firing.call is actor.call)
+            fault = next(firing.armed.fault for firing in self.plan.firings if firing.call is shim.call)
             self.plan.problems.append((fault, f"its kind gave a step that cannot be taken: {error}"))
             code = f"exit {BROKEN}"
         self.channel.send(peer, code)
@@ -139,14 +139,14 @@ class Director:
             return RunReal(program, self.observing) if program else None
 
         stub = self.plan.stubs.get(call.command)
-        return casting.with_normal_work(self.plan.decide(call), call, stub, self.clock_is_virtual, real)
+        return completion.with_normal_work(self.plan.decide(call), call, stub, self.clock_is_virtual, real)
 
     def _hand_over(self, call: Call, script: list[steps.Step]) -> tuple[str, str]:
         call_id = str(next(self._ids))
         self._handed_over[call_id] = call, script
-        return self._shims.actor(call.command), call_id
+        return self._shims.off_path(call.command), call_id
 
-    def _cast_orphan(self, call: Call) -> tuple[str, str]:
+    def _prepare_orphan(self, call: Call) -> tuple[str, str]:
         return self._hand_over(call, [steps.Hang()])
 
     def _call_from(self, peer: Peer, argv: list[str], cwd: str, place: tuple[str, int, str] | None) -> Call:
@@ -180,29 +180,29 @@ class Director:
         program, call_id = self._hand_over(call, script)
         return {"program": program, "call_id": call_id}
 
-    def _on_builtin(self, peer: Peer, **details: Any) -> casting.Effect:
+    def _on_builtin(self, peer: Peer, **details: Any) -> completion.Effect:
         call = self._call_from(peer, **details)
         call._is_builtin = True
-        effect = casting.effect_on_builtin(self.plan.decide(call))
+        effect = completion.effect_on_builtin(self.plan.decide(call))
         if effect is None:
             why = f"{call.command} is built into ftsh, so it can only be made to fail, hang or be slow"
             self.plan.problems.append((self.plan.firings[-1].armed.fault, why))
         return effect or {}
 
-    def _on_access(self, peer: Peer, backend: str, reads: bool, writes: bool, **details: Any) -> casting.Effect:
+    def _on_access(self, peer: Peer, backend: str, reads: bool, writes: bool, **details: Any) -> completion.Effect:
         access = self._call_from(peer, **details)
         if not any(armed.fault.backend == backend for armed in self.plan.armed):
             return {}
         path = os.path.join(access.cwd, access.argv[1])
         path = os.path.normpath(path) if backend == "fuse" else os.path.realpath(path)
-        return casting.effect_on_file(self.plan.decide_access(access, path, backend, reads, writes))
+        return completion.effect_on_file(self.plan.decide_access(access, path, backend, reads, writes))
 
     def _on_hold(self, peer: Peer, pid: int, seconds: float | None) -> None:
         self.sleepers[peer] = Sleeper(pid, None if seconds is None else self._clock.now() + seconds)
 
     def _on_any_loses(self, peer: Peer) -> bool:
-        return any(actor.signals_to_lose for actor in self.actors.values())
+        return any(shim.signals_to_lose for shim in self.shim_processes.values())
 
     def _on_loses(self, peer: Peer, pid: int, number: int) -> bool:
         counted = number not in (0, signal.SIGCONT)
-        return counted and any(actor.pid == pid and actor.loses_signal() for actor in self.actors.values())
+        return counted and any(shim.pid == pid and shim.loses_signal() for shim in self.shim_processes.values())

@@ -1,4 +1,4 @@
-"""Running one script or program on a stage, through a coshell, and collecting what it did."""
+"""Running one script or program under an injector, and collecting what it did."""
 
 import json
 import os
@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any, BinaryIO
 
-import ftsh_faults._sandbox.landlock as confine
+import ftsh_faults._sandbox.landlock as landlock
 from ftsh._api.arguments import Argument, Script, checked_timeout, program_task, script_task
 from ftsh._api.output import Collector, Spool
 from ftsh._api.result import deferred
@@ -19,7 +19,7 @@ from ftsh._api.wire import Leftover
 from ftsh._events import PROCESSES, Event, Kind
 from ftsh._process.environment import inherited_environment
 from ftsh._syntax.source import to_bytes
-from ftsh_faults._run.injector import Stage
+from ftsh_faults._run.injector import Injector
 from ftsh_faults._run.result import Result
 from ftsh_faults._run.service import NOT_STARTED
 from ftsh_faults._shims.folders import no_forking
@@ -40,12 +40,12 @@ class Run:
     grace: float | None = GRACE  # from SIGTERM to SIGKILL at the timeout
     preview: bytes = b""  # of the script's file, so that the warm process can parse it
     virtual: bool | None = None
-    confinement: confine.Confinement | None = None
+    confinement: landlock.Confinement | None = None
     ends_on_deadlock: bool = False  # nothing outside the run can release it, so do not sit out the timeout
     overrides: Mapping[str, str] = field(default_factory=dict)  # wins over the testbed's own FTSH_* settings
 
 
-def start_coshell() -> WarmProcess:
+def start_warm_process() -> WarmProcess:
     with no_forking:
         return WarmProcess()
 
@@ -58,14 +58,14 @@ def without_ftsh_settings(environment: Mapping[str, str]) -> dict[str, str]:
     return {name: value for name, value in environment.items() if not name.startswith("FTSH_")}
 
 
-def execute(stage: Stage, coshell: WarmProcess, run: Run) -> Result:
+def execute(injector: Injector, coshell: WarmProcess, run: Run) -> Result:
     with ExitStack() as opened:  # held open, because a script may delete them
-        files = {name: opened.enter_context(_fresh_file(f"{stage.private}/{name}")) for name in _FILES}
+        files = {name: opened.enter_context(_fresh_file(f"{injector.private}/{name}")) for name in _FILES}
         if run.stdin is not None:
-            files["stdin"] = opened.enter_context(_fresh_file(f"{stage.private}/stdin"))
+            files["stdin"] = opened.enter_context(_fresh_file(f"{injector.private}/stdin"))
             files["stdin"].write(_input_bytes(run.stdin))
             files["stdin"].seek(0)
-        return _execute(stage, coshell, run, files)
+        return _execute(injector, coshell, run, files)
 
 
 def _input_bytes(stdin: str | bytes | IO[Any] | Path) -> bytes:
@@ -75,36 +75,36 @@ def _input_bytes(stdin: str | bytes | IO[Any] | Path) -> bytes:
     return to_bytes(data) if isinstance(data, str) else bytes(data)
 
 
-def _execute(stage: Stage, coshell: WarmProcess, run: Run, files: Mapping[str, BinaryIO]) -> Result:
+def _execute(injector: Injector, coshell: WarmProcess, run: Run, files: Mapping[str, BinaryIO]) -> Result:
     timeout = checked_timeout(run.timeout)
-    with Collector() as output, _clock_for(stage, run, output):
+    with Collector() as output, _clock_for(injector, run, output):
         environment = {
             **run.environment,
             "FTSH_FAULTS_EVENTS": files["events"].name,
             "FTSH_LOG_FILE": files["log"].name,
             "FTSH_LOG_LEVEL": str(PROCESSES),
-            "FTSH_SEED": str(stage.plan.seed),
+            "FTSH_SEED": str(injector.plan.seed),
             **run.overrides,
         }
-        environment |= stage.environment(environment)
-        earlier_firings = len(stage.plan.firings)
+        environment |= injector.environment(environment)
+        earlier_firings = len(injector.plan.firings)
         if run.script is None:
             task = program_task(run.args, run.cwd, environment)
         else:
             task = script_task(run.script, run.args, run.cwd, environment, run.options)
-        prepare = _preparation(stage, run.confinement, [file.name for file in files.values()])
+        prepare = _preparation(injector, run.confinement, [file.name for file in files.values()])
         task = task._replace(preview=run.preview, contained=True, prepare=prepare)
         submission = coshell.submit(task, (files.get("stdin", subprocess.DEVNULL), *output.inlets))
         output.start(on_overflow=partial(coshell.abort, submission))
-        began = _begin(stage, submission)
-        timed_out_at, deadlocked = _see_through(stage, coshell, submission, run, timeout)
-        elapsed = stage.clock.now() - began
+        began = _begin(injector, submission)
+        timed_out_at, deadlocked = _see_through(injector, coshell, submission, run, timeout)
+        elapsed = injector.clock.now() - began
     job = submission.job
     assert job.status is not None
     stuck = bool(timed_out_at or deadlocked or output.overflow)
     stdout, stderr = (spool.abridged() if output.overflow else spool for spool in output.spools)
-    recorded = [*_recorded_events(files["events"], abridged=stuck), *_fault_events(stage, earlier_firings)]
-    left = _named(submission.leftovers, stage.private, job.pid, run)
+    recorded = [*_recorded_events(files["events"], abridged=stuck), *_fault_events(injector, earlier_firings)]
+    left = _named(submission.leftovers, injector.private, job.pid, run)
     return Result(
         status=job.status,
         stdout=deferred(stdout),
@@ -137,41 +137,43 @@ def _fresh_file(path: str) -> BinaryIO:
 
 
 @contextmanager
-def _clock_for(stage: Stage, run: Run, output: Collector) -> Iterator[None]:
-    if not (stage.is_live or run.virtual):
+def _clock_for(injector: Injector, run: Run, output: Collector) -> Iterator[None]:
+    if not (injector.is_live or run.virtual):
         yield
         return
-    controller, before = stage.controller, stage.director.virtual
-    controller.anchor, controller.output = NOT_STARTED, output
-    stage.use_virtual_clock(before if run.virtual is None else run.virtual)
+    service, before = injector.service, injector.dispatcher.virtual
+    service.anchor, service.output = NOT_STARTED, output
+    injector.use_virtual_clock(before if run.virtual is None else run.virtual)
     try:
         yield
     finally:
-        with stage.lock:
-            controller.anchor = controller.on_deadlock = controller.output = None
-            stage.use_virtual_clock(before)
-        controller.sync()
+        with injector.lock:
+            service.anchor = service.on_deadlock = service.output = None
+            injector.use_virtual_clock(before)
+        service.sync()
 
 
-def _preparation(stage: Stage, confinement: confine.Confinement | None, written: list[str]) -> confine.Entry | None:
+def _preparation(
+    injector: Injector, confinement: landlock.Confinement | None, written: list[str]
+) -> landlock.Entry | None:
     if confinement is None:
         return None
-    return confine.Entry(confinement, (*written, *([f"{stage.private}/channel"] if stage.is_live else [])))
+    return landlock.Entry(confinement, (*written, *([f"{injector.private}/channel"] if injector.is_live else [])))
 
 
-def _begin(stage: Stage, submission: Submission) -> float:
+def _begin(injector: Injector, submission: Submission) -> float:
     started = submission.started
     assert started
-    began = started.moment + stage.clock.skipped
-    if stage.is_live:
-        with stage.lock:
-            stage.plan.note_run(began - stage.director.began)
-            stage.controller.anchor, stage.controller.bystander = started.pid, started.spare
+    began = started.moment + injector.clock.skipped
+    if injector.is_live:
+        with injector.lock:
+            injector.plan.note_run(began - injector.dispatcher.began)
+            injector.service.anchor, injector.service.bystander = started.pid, started.spare
     return began
 
 
 def _see_through(
-    stage: Stage, coshell: WarmProcess, submission: Submission, run: Run, timeout: float | None
+    injector: Injector, coshell: WarmProcess, submission: Submission, run: Run, timeout: float | None
 ) -> tuple[float | None, bool]:
     """Wait for the job, and say when it timed out and whether it was deadlocked."""
     deadlocked = False
@@ -181,13 +183,13 @@ def _see_through(
         deadlocked = True
         coshell.abort(submission)
 
-    if stage.is_live:
-        stage.controller.on_deadlock = on_deadlock if run.ends_on_deadlock else None
-        stage.director.channel.wake()
+    if injector.is_live:
+        injector.service.on_deadlock = on_deadlock if run.ends_on_deadlock else None
+        injector.dispatcher.channel.wake()
     try:
         coshell.wait(submission.job, timeout)
     except BaseException as error:
-        moment, timed_out = stage.clock.wall_time(), isinstance(error, TimeoutError)
+        moment, timed_out = injector.clock.wall_time(), isinstance(error, TimeoutError)
         coshell.abort(submission, run.grace if timed_out else None)
         coshell.wait(submission.job)
         if not timed_out:
@@ -196,10 +198,10 @@ def _see_through(
     return None, deadlocked
 
 
-def _fault_events(stage: Stage, since: int) -> Iterator[Event]:
-    for firing in stage.plan.firings[since:]:
+def _fault_events(injector: Injector, since: int) -> Iterator[Event]:
+    for firing in injector.plan.firings[since:]:
         call = firing.call
-        moment = stage.clock.wall_time() - stage.director.elapsed() + call.time
+        moment = injector.clock.wall_time() - injector.dispatcher.elapsed() + call.time
         pid, branch = call._shell or (0, "")
         text = " ".join(firing.armed.fault.words[0 if firing.armed.folder else 1 :])
         yield Event(Kind.FAULT, moment, pid, call._script, call._line, branch, call.command, text, call.argv, call._pid)

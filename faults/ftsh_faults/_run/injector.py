@@ -6,54 +6,54 @@ import threading
 from collections.abc import Mapping
 
 import ftsh_faults._model.unfired as unfired
-import ftsh_faults._sandbox.scratch as folders
+import ftsh_faults._sandbox.scratch as scratch_folders
 from ftsh._process.hosts import choose_host
 from ftsh._settings import wants_portable
 from ftsh_faults._clock.shared import Clock
 from ftsh_faults._model.call import Call
 from ftsh_faults._model.fault import Fault, Stub
 from ftsh_faults._model.plan import Armed, Plan
-from ftsh_faults._run.dispatcher import Director
-from ftsh_faults._run.service import Controller
+from ftsh_faults._run.dispatcher import Dispatcher
+from ftsh_faults._run.service import Service
 from ftsh_faults._run.shell import SYSTEM
 from ftsh_faults._shims.folders import Shims
 
 
-class Stage:
+class Injector:
     def __init__(self, seed: int) -> None:
-        self.private = folders.make_private()
+        self.private = scratch_folders.make_private()
         self.plan = Plan(seed)
         self.clock = Clock()
         self.lock = threading.RLock()
-        self._controller: Controller | None = None
+        self._service: Service | None = None
         self._mounted: set[str] = set()
         self._mounts = contextlib.ExitStack()
         try:
             self.shims = Shims(self.private)
         except BaseException:
-            folders.remove(self.private)
+            scratch_folders.remove(self.private)
             raise
 
-    def go_live(self) -> Controller:
+    def go_live(self) -> Service:
         """Start answering shims and shells. A plain script with nothing to shim never needs this."""
-        if not self._controller:
+        if not self._service:
             host = choose_host(wants_portable(os.environb))
             self.clock.share(self.private, writable=True)
-            director = Director(self.private, self.plan, self.shims, self.clock, host)
-            self._controller = Controller(director, self.clock, host, self.lock, self.private)
-        return self._controller
+            dispatcher = Dispatcher(self.private, self.plan, self.shims, self.clock, host)
+            self._service = Service(dispatcher, self.clock, host, self.lock, self.private)
+        return self._service
 
     @property
-    def controller(self) -> Controller:
+    def service(self) -> Service:
         return self.go_live()
 
     @property
-    def director(self) -> Director:
-        return self.controller.director
+    def dispatcher(self) -> Dispatcher:
+        return self.service.dispatcher
 
     @property
     def is_live(self) -> bool:
-        return self._controller is not None
+        return self._service is not None
 
     def environment(self, base: Mapping[str, str]) -> dict[str, str]:
         """What to add to `base` for a program to meet this testbed."""
@@ -76,7 +76,7 @@ class Stage:
         self.plan.stubs[stub.command] = stub
 
     def add_fault(self, fault: Fault, cwd: str, path: str, may_hide: bool = True) -> None:
-        now = self.director.elapsed()
+        now = self.dispatcher.elapsed()
         if fault.backend:
             self._add_mount(fault, os.path.realpath(os.path.join(cwd, fault.target)), path)
             return
@@ -94,28 +94,28 @@ class Stage:
         elif folder not in self._mounted:
             from ftsh_faults._fuse.mount import mounted
 
-            self._mounts.enter_context(mounted(folder, self.private, self.controller.thread_id))
+            self._mounts.enter_context(mounted(folder, self.private, self.service.thread_id))
             self._mounted.add(folder)
         with self.lock:
-            self.plan.arm(fault, self.director.elapsed(), folder)
+            self.plan.arm(fault, self.dispatcher.elapsed(), folder)
 
     def use_virtual_clock(self, virtual: bool | None) -> None:
         if virtual:
             self.spy("sleep")
         if self.is_live:
-            self.director.virtual = virtual
+            self.dispatcher.virtual = virtual
 
     def start_afresh(self) -> None:
         """Forget the faults and the calls, and keep the stubs."""
-        self.controller.sync()
+        self.service.sync()
         with self.lock:
             stubs, self.plan = self.plan.stubs, Plan(self.plan.seed)
             self.plan.stubs = stubs
-            self.director.plan = self.plan
+            self.dispatcher.plan = self.plan
 
     def calls(self, command: str | None = None) -> list[Call]:
         if self.is_live:
-            self.controller.sync()
+            self.service.sync()
         return [call for call in self.plan.calls if command in (None, call.command)]
 
     def complaints(self, lookups_unseen: bool) -> list[tuple[Fault, str]]:
@@ -142,8 +142,8 @@ class Stage:
 
     def close(self) -> None:
         with contextlib.ExitStack() as cleanup:
-            cleanup.callback(folders.remove, self.private)
+            cleanup.callback(scratch_folders.remove, self.private)
             cleanup.callback(self.clock.unshare)
-            if self._controller:
-                cleanup.callback(self._controller.close)
+            if self._service:
+                cleanup.callback(self._service.close)
             cleanup.callback(self.unmount)

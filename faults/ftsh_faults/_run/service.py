@@ -9,8 +9,8 @@ from collections.abc import Callable
 from ftsh._api.output import Collector
 from ftsh._process.host import Host
 from ftsh_faults._clock.shared import Clock
-from ftsh_faults._clock.survey import Quiet, Scene
-from ftsh_faults._run.dispatcher import Director
+from ftsh_faults._clock.survey import IdleSurvey, KnownWaits
+from ftsh_faults._run.dispatcher import Dispatcher
 
 # A program that is neither a shell nor a shim does not say when it starts to wait, so it is asked again.
 _FIRST_RECHECK, _LAST_RECHECK = 0.001, 0.05
@@ -19,9 +19,9 @@ _TIME_TO_DIE = 2.0
 NOT_STARTED = 0
 
 
-class Controller:
-    def __init__(self, director: Director, clock: Clock, host: Host, lock: threading.RLock, private: str) -> None:
-        self.director = director
+class Service:
+    def __init__(self, dispatcher: Dispatcher, clock: Clock, host: Host, lock: threading.RLock, private: str) -> None:
+        self.dispatcher = dispatcher
         self.anchor: int | None = None  # time stands to be skipped only while this process lives
         self.bystander = 0  # a process beside the anchor that is no part of the run
         self.on_deadlock: Callable[[], None] | None = None
@@ -30,7 +30,7 @@ class Controller:
         self._host = host
         self._lock = lock
         self._private = private
-        self._quiet = Quiet(host)
+        self._idleness = IdleSurvey(host)
         self._recheck = _FIRST_RECHECK
         self._syncing: list[threading.Event] = []
         self._closing = False
@@ -49,18 +49,18 @@ class Controller:
             if self._failure:
                 raise RuntimeError("the testbed's own thread has failed") from self._failure
             self._syncing.append(done)
-            self.director.channel.wake()
+            self.dispatcher.channel.wake()
         done.wait()
 
     def close(self) -> None:
         with self._lock:
             self._closing = True
             if not self._failure:
-                self.director.channel.wake()
+                self.dispatcher.channel.wake()
         self._thread.join()
 
     def _run(self) -> None:
-        channel = self.director.channel
+        channel = self.dispatcher.channel
         try:
             timeout = _LONGEST_WAIT
             while not self._closing:
@@ -73,7 +73,7 @@ class Controller:
                         self._syncing.pop().set()
                     self._recheck = _FIRST_RECHECK if ready else min(self._recheck * 1.5, _LAST_RECHECK)
                     timeout = self._keep_time()
-            self._kill_actors()
+            self._kill_shims()
         except BaseException as error:
             with self._lock:
                 self._failure = error
@@ -85,31 +85,31 @@ class Controller:
 
     def _keep_time(self) -> float:
         """Wake whoever is due, jump if all are waiting, and say how long there is nothing to do."""
-        director = self.director
-        director.wake_those_due()
-        waiters = [actor for actor in director.actors.values() if actor.waiting], director.sleepers.values()
+        dispatcher = self.dispatcher
+        dispatcher.wake_those_due()
+        waiters = [shim for shim in dispatcher.shim_processes.values() if shim.waiting], dispatcher.sleepers.values()
         held = {waiter.pid: waiter.wake_at for group in waiters for waiter in group}
         timers = [moment for moment in held.values() if moment is not None]
         timeout = min([_LONGEST_WAIT, *(max(moment - self._clock.now(), 0) for moment in timers)])
-        shells = director.shells.values()
-        if not director.clock_is_virtual or self.anchor == NOT_STARTED or not all(shell.idle for shell in shells):
+        shells = dispatcher.shells.values()
+        if not dispatcher.clock_is_virtual or self.anchor == NOT_STARTED or not all(shell.idle for shell in shells):
             return timeout
         timers += [shell.wake_at for shell in shells if shell.wake_at is not None]
-        if not timers and not (self.on_deadlock and (director.actors or held or shells)):
+        if not timers and not (self.on_deadlock and (dispatcher.shim_processes or held or shells)):
             return timeout
-        childless = {actor.pid for actor in director.actors.values() if actor.waiting and not actor.has_child}
+        childless = {shim.pid for shim in dispatcher.shim_processes.values() if shim.waiting and not shim.has_child}
         awaited = {shell.pid: shell.awaited for shell in shells}
-        scene = Scene({*held, self.bystander}, childless, awaited, strict=not timers)
-        participants = [*held, *scene.shells, *([self.anchor] if self.anchor else [])]
+        known = KnownWaits({*held, self.bystander}, childless, awaited, strict=not timers)
+        participants = [*held, *known.shells, *([self.anchor] if self.anchor else [])]
         if self.output and self.output.has_unread():
             return min(timeout, _FIRST_RECHECK)
-        if not (self._quiet.holds(scene, participants) and self._anchor_lives()) or director.channel.wait(0):
+        if not (self._idleness.holds(known, participants) and self._anchor_lives()) or dispatcher.channel.wait(0):
             return min(timeout, self._recheck)
         if timers:
             self._clock.skip_to(min(timers))
-            for peer, shell in director.shells.items():
+            for peer, shell in dispatcher.shells.items():
                 shell.idle = False
-                director.channel.send(peer, "")
+                dispatcher.channel.send(peer, "")
         elif self.on_deadlock:
             self.on_deadlock()
             self.on_deadlock = None
@@ -118,13 +118,13 @@ class Controller:
     def _anchor_lives(self) -> bool:
         return self.anchor is None or bool((process := self._host.describe(self.anchor)) and process.state != "Z")
 
-    def _kill_actors(self) -> None:
-        director = self.director
-        for actor in director.actors.values():
-            process = self._host.describe(actor.pid)
-            if process and any(word.startswith(self._private) for word in self._host.command_line(actor.pid)[:3]):
+    def _kill_shims(self) -> None:
+        dispatcher = self.dispatcher
+        for shim in dispatcher.shim_processes.values():
+            process = self._host.describe(shim.pid)
+            if process and any(word.startswith(self._private) for word in self._host.command_line(shim.pid)[:3]):
                 with contextlib.suppress(ProcessLookupError, PermissionError):
                     self._host.send(process, signal.SIGKILL)
         deadline = time.monotonic() + _TIME_TO_DIE
-        while director.actors and (left := deadline - time.monotonic()) > 0:
-            director.channel.serve(director.channel.wait(left))
+        while dispatcher.shim_processes and (left := deadline - time.monotonic()) > 0:
+            dispatcher.channel.serve(dispatcher.channel.wait(left))

@@ -49,8 +49,8 @@ def report_signals() -> str:
     return "\n".join(f"trap '__ftsh_tell signal {signal.Signals['SIG' + name]:d}' {name}" for name in _CATCHABLE)
 
 
-def start_orphan(escape: str | None, actor: str, call_id: str) -> str:
-    helper = _helper("", "escape", escape or "none", actor, actor)
+def start_orphan(escape: str | None, shim: str, call_id: str) -> str:
+    helper = _helper("", "escape", escape or "none", shim, shim)
     return f"trap '' TERM; FTSH_FAULTS_CALL={call_id} {helper} >/dev/null 2>&1 {_HANG_UP} & trap - TERM"
 
 

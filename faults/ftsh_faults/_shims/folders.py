@@ -81,11 +81,11 @@ class Shims:
                     if entry.name not in self._names and os.access(entry, os.X_OK) and not entry.is_dir():
                         self.add(entry.name)
 
-    def actor(self, name: str) -> str:
+    def off_path(self, name: str) -> str:
         """A shim that is on no PATH, for a call that ftsh hands over."""
         with contextlib.suppress(FileExistsError):
-            self._link(f"{self._private}/actors", name)
-        return f"{self._private}/actors/{name}"
+            self._link(f"{self._private}/off-path", name)
+        return f"{self._private}/off-path/{name}"
 
     def hide(self, name: str, leave_unrunnable: bool) -> None:
         """Make it vanish from every lookup. A link stays in its place, whose access time shows if one was made."""

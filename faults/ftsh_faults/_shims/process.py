@@ -18,7 +18,7 @@ class RunReal(steps.Step):
     truncate: steps.Truncate | None = None
 
 
-class Actor:
+class ShimProcess:
     def __init__(
         self,
         pid: int,
@@ -26,7 +26,7 @@ class Actor:
         script: Iterable[steps.Step],
         environment: Callable[[], list[bytes]],
         spare_file: str,
-        cast_orphan: Callable[[Call], tuple[str, str]],
+        prepare_orphan: Callable[[Call], tuple[str, str]],
     ) -> None:
         self.pid = pid
         self.call = call
@@ -37,7 +37,7 @@ class Actor:
         self._steps = deque(script)
         self._environment = environment
         self._spare_file = spare_file
-        self._cast_orphan = cast_orphan
+        self._prepare_orphan = prepare_orphan
 
     def advance(self, now: float) -> str:
         """The code for its next steps, up to a wait."""
@@ -84,7 +84,7 @@ class Actor:
                 return bashcode.report_signals()
             case steps.Orphan(escape):
                 self.has_child = True
-                return bashcode.start_orphan(escape, *self._cast_orphan(self.call))
+                return bashcode.start_orphan(escape, *self._prepare_orphan(self.call))
             case RunReal(program, _, steps.Truncate(length, status)):
                 return bashcode.truncate(program, name, length, status, self._save_environment())
             case RunReal(program, observed):

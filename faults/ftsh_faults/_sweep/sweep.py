@@ -9,7 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
 
-import ftsh_faults._sandbox.landlock as confine
+import ftsh_faults._sandbox.landlock as landlock
 from ftsh._api.result import spooled
 from ftsh._events import printable
 from ftsh_faults._errors import SweepError
@@ -21,7 +21,7 @@ from ftsh_faults._sweep.judge import Verdict, judge
 from ftsh_faults._sweep.options import SweepOptions, SweptKind
 from ftsh_faults._sweep.report import FINDINGS, SweepReport, SweepRun
 from ftsh_faults._sweep.targets import Target, choose, describe, error_status, find_targets, unmatched_names
-from ftsh_faults._sweep.trial import Bench, Trial
+from ftsh_faults._sweep.trial import Trial, Worker
 
 _CLEAN_TIMEOUT = 600.0
 _SPARE_TIME, _SLOWDOWN = 10.0, 10
@@ -41,7 +41,7 @@ def sweep(options: SweepOptions, report: SweepReport | None = None, progress: Pr
 
 
 def _check_feasible(options: SweepOptions) -> None:
-    if not options.unconfined and (reason := confine.why_impossible(options.allow_network)):
+    if not options.unconfined and (reason := landlock.why_impossible(options.allow_network)):
         raise SweepError(
             f"this machine cannot confine the runs: {reason}. --unconfined runs them with all your rights."
         )
@@ -57,20 +57,20 @@ class _Sweep:
         self._options = options
         self._original = original
         self._cleanup = cleanup
-        self._benches: list[Bench] = []
-        self._free: queue.SimpleQueue[Bench] = queue.SimpleQueue()
+        self._workers: list[Worker] = []
+        self._free: queue.SimpleQueue[Worker] = queue.SimpleQueue()
         self._cleans: list[Trial] = []
         self._timeout = options.timeout or _CLEAN_TIMEOUT
 
     def run(self, report: SweepReport, progress: Progress) -> None:
-        options, bench = self._options, self._new_bench()
+        options, worker = self._options, self._new_worker()
         began = time.monotonic()
-        self._cleans = [self._clean_run(bench), self._clean_run(bench)]
+        self._cleans = [self._clean_run(worker), self._clean_run(worker)]
         self._timeout = options.timeout or _SPARE_TIME + _SLOWDOWN * (time.monotonic() - began) / 2
         if options.replay:
-            report.runs.append(self._replay(bench, options.replay))
+            report.runs.append(self._replay(worker, options.replay))
             return
-        found = find_targets(self._observe(bench), self._cleans, options)
+        found = find_targets(self._observe(worker), self._cleans, options)
         targets, report.left_out = choose(found, options)
         cases = [(target, kind) for target in targets for kind in options.kinds]
         if len(cases) > options.max_runs:
@@ -80,7 +80,7 @@ class _Sweep:
             )
         report.left_out += unmatched_names(found, options)
         for _ in range(min(options.jobs, len(cases)) - 1):
-            self._new_bench()
+            self._new_worker()
         self._run_cases(cases, report, progress)
         if not report.runs:
             reasons = (
@@ -88,15 +88,15 @@ class _Sweep:
             )
             raise SweepError("\n  ".join(["the sweep made no run, so it shows nothing:", *reasons]))
 
-    def _new_bench(self) -> Bench:
-        self._benches.append(bench := Bench(self._options, self._original))
-        self._cleanup.callback(bench.close)
-        self._free.put(bench)
-        return bench
+    def _new_worker(self) -> Worker:
+        self._workers.append(worker := Worker(self._options, self._original))
+        self._cleanup.callback(worker.close)
+        self._free.put(worker)
+        return worker
 
     def _run_cases(self, cases: list[tuple[Target, SweptKind]], report: SweepReport, progress: Progress) -> None:
         done: dict[int, SweepRun] = {}
-        with ThreadPoolExecutor(len(self._benches)) as pool:
+        with ThreadPoolExecutor(len(self._workers)) as pool:
             try:
                 futures: dict[Future[SweepRun | None], int] = {
                     pool.submit(self._run_case, *case): index for index, case in enumerate(cases)
@@ -112,12 +112,12 @@ class _Sweep:
                     progress(report, len(cases))
             except BaseException:
                 pool.shutdown(wait=False, cancel_futures=True)
-                for bench in self._benches:
-                    bench.interrupt()
+                for worker in self._workers:
+                    worker.interrupt()
                 raise
 
-    def _clean_run(self, bench: Bench) -> Trial:
-        trial = bench.run(None, self._timeout)
+    def _clean_run(self, worker: Worker) -> Trial:
+        trial = worker.run(None, self._timeout)
         if trial.hung:
             problem = "\n  ".join(
                 [
@@ -144,38 +144,38 @@ class _Sweep:
             text += "\nRuns are confined to a copy of the folder: see --allow-write, --allow-network and --stub."
         return text
 
-    def _observe(self, bench: Bench) -> Trial:
+    def _observe(self, worker: Worker) -> Trial:
         """A run that also learns each call's status and line. Tracing lines can disturb a bash script."""
-        trial = bench.run(None, self._timeout, observe=True, trace=True)
+        trial = worker.run(None, self._timeout, observe=True, trace=True)
         made = [Counter(call.command for call in run.calls) for run in (trial, *self._cleans)]
         if trial.result.status or made[0] not in made[1:]:
-            trial = bench.run(None, self._timeout, observe=True)
+            trial = worker.run(None, self._timeout, observe=True)
         return trial
 
     def _run_case(self, target: Target, kind: SweptKind) -> SweepRun | None:
         command, options = target.call.command, dict[str, object](kind.options)
         if kind.name in ("fail", "partial") and (status := error_status(command)):
             options.setdefault("status", status)
-        bench = self._free.get()
+        worker = self._free.get()
         try:
             for selector in target.selectors:
                 fault = command_fault(self._options.registry, command, kind.name, options | selector)
-                if (trial := bench.run(fault, self._timeout)).fired:
-                    verdict = self._confirmed(bench, fault, trial)
+                if (trial := worker.run(fault, self._timeout)).fired:
+                    verdict = self._confirmed(worker, fault, trial)
                     return self._record(fault, trial, verdict, target.call.argv, target.number, target.location)
             return None
         finally:
-            self._free.put(bench)
+            self._free.put(worker)
 
-    def _replay(self, bench: Bench, fault: Fault) -> SweepRun:
-        trial = bench.run(fault, self._timeout)
+    def _replay(self, worker: Worker, fault: Fault) -> SweepRun:
+        trial = worker.run(fault, self._timeout)
         own = [call for call in trial.calls if call.command == fault.target]
         if not (hit := next((call for call in own if call.fault), None)):
             raise SweepError(f"the fault `{fault}` never fired: the program no longer makes that call")
         location = f"{hit._script}:{hit._line}" if hit._line else None
-        return self._record(fault, trial, self._confirmed(bench, fault, trial), hit.argv, own.index(hit) + 1, location)
+        return self._record(fault, trial, self._confirmed(worker, fault, trial), hit.argv, own.index(hit) + 1, location)
 
-    def _confirmed(self, bench: Bench, fault: Fault, trial: Trial) -> Verdict:
+    def _confirmed(self, worker: Worker, fault: Fault, trial: Trial) -> Verdict:
         """Replay a finding between two more clean runs, which show what else varies just now.
 
         In the second, the call is held back until all else waits, which shows what depends on its timing.
@@ -185,7 +185,7 @@ class _Sweep:
             return verdict
         selector = {"args": fault.selectors.args, "on": fault.selectors.on, "seconds": _SHORT_DELAY}
         delay = command_fault(self._options.registry, fault.target, "slow", selector)
-        before, replay, after = (bench.run(one, self._timeout) for one in (None, fault, delay))
+        before, replay, after = (worker.run(one, self._timeout) for one in (None, fault, delay))
         cleans = [*self._cleans, *(run for run in (before, after) if not run.result.status)]
         verdicts = [judge(run, cleans, has_check) for run in (replay, trial) if run.fired]
         return next((verdict for verdict in verdicts if verdict.name not in FINDINGS), verdicts[0])

@@ -8,13 +8,13 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-import ftsh_faults._sandbox.scratch as folders
+import ftsh_faults._sandbox.scratch as scratch_folders
 from ftsh._api.result import spooled
 from ftsh._api.wire import Leftover
 from ftsh_faults._model.call import Call
 from ftsh_faults._model.fault import Fault
-from ftsh_faults._run.execute import Run, execute, start_coshell
-from ftsh_faults._run.injector import Stage
+from ftsh_faults._run.execute import Run, execute, start_warm_process
+from ftsh_faults._run.injector import Injector
 from ftsh_faults._run.result import Result
 from ftsh_faults._sandbox.copies import Original
 from ftsh_faults._sweep.options import SweepOptions
@@ -58,22 +58,22 @@ def _comparable(result: Result) -> str:
     return f"({output.size} bytes)\n(with the checksum {checksum:08x})\n"
 
 
-class Bench:
-    """What one worker reuses from run to run: a stage with every command shimmed, and a warm process."""
+class Worker:
+    """What one worker reuses from run to run: an injector with every command shimmed, and a warm process."""
 
     def __init__(self, options: SweepOptions, original: Original) -> None:
         self._options = options
         self._original = original
         with ExitStack() as cleanup:
-            self._stage = stage = Stage(options.seed)
-            cleanup.callback(stage.close)
-            self._coshell = cleanup.enter_context(start_coshell())
-            stage.spy_on_all(options.environment.get("PATH", os.defpath))
+            self._injector = injector = Injector(options.seed)
+            cleanup.callback(injector.close)
+            self._coshell = cleanup.enter_context(start_warm_process())
+            injector.spy_on_all(options.environment.get("PATH", os.defpath))
             for stub in options.stubs:
-                stage.add_stub(stub)
-            Path(stage.private, "tracer").write_text(_LINE_TRACER)
+                injector.add_stub(stub)
+            Path(injector.private, "tracer").write_text(_LINE_TRACER)
             self._cleanup = cleanup.pop_all()
-        self._scratch = f"{stage.private}/scratch"
+        self._scratch = f"{injector.private}/scratch"
         self._work = f"{self._scratch}/work/{os.path.basename(original.path) or 'root'}"
 
     def interrupt(self) -> None:
@@ -84,40 +84,40 @@ class Bench:
         self._cleanup.close()
 
     def run(self, fault: Fault | None, timeout: float, observe: bool = False, trace: bool = False) -> Trial:
-        stage, options = self._stage, self._options
-        stage.start_afresh()
-        stage.director.observing = observe
+        injector, options = self._injector, self._options
+        injector.start_afresh()
+        injector.dispatcher.observing = observe
         if fault:
-            stage.add_fault(fault, self._work, "", may_hide=False)
-        folders.remove(self._scratch)
+            injector.add_fault(fault, self._work, "", may_hide=False)
+        scratch_folders.remove(self._scratch)
         os.makedirs(os.path.dirname(self._work))
         self._original.copy_to(self._work)
         allowed = tuple(os.path.realpath(path) for path in options.allow_write)
-        confinement, own = folders.furnish(self._scratch, self._work, allowed, options.allow_network)
+        confinement, own = scratch_folders.furnish(self._scratch, self._work, allowed, options.allow_network)
         environment = {**options.environment, **own, "PWD": self._work}
         environment.pop("OLDPWD", None)
         environment["PATH"] = self._path(environment.get("PATH", os.defpath))
-        tracing = {"BASH_ENV": f"{stage.private}/tracer", "FTSH_FAULTS_BASH_ENV": environment.get("BASH_ENV", "")}
+        tracing = {"BASH_ENV": f"{injector.private}/tracer", "FTSH_FAULTS_BASH_ENV": environment.get("BASH_ENV", "")}
         script, args, flags = self._program(environment["PATH"])
         run = Run(
             args, self._work, environment, timeout, script, flags, options.stdin, virtual=True,
             confinement=None if options.unconfined else confinement, ends_on_deadlock=True, grace=None,
             overrides={**(tracing if trace else {}), **{k: v for k, v in environment.items() if k.startswith("FTSH_")}},
         )  # fmt: skip
-        result = execute(stage, self._coshell, run)
-        calls = [call for call in stage.calls() if not call._is_builtin]
+        result = execute(injector, self._coshell, run)
+        calls = [call for call in injector.calls() if not call._is_builtin]
         # After `#!/usr/bin/env bash`, the first call is the program itself.
         itself = calls[0] if calls and args and calls[0]._pid == result._pid and args[0] in calls[0].argv[1:] else None
         for call in calls:
             call.argv = [self._general(word) for word in call.argv]
             call._script = call._script.removeprefix(self._work + "/")
-        fired = bool(stage.plan.firings)
-        folders.remove(own["HOME"] + "/.cache")
-        files = snapshot(self._work, "", stage.private) | snapshot(own["HOME"], "~/", stage.private)
+        fired = bool(injector.plan.firings)
+        scratch_folders.remove(own["HOME"] + "/.cache")
+        files = snapshot(self._work, "", injector.private) | snapshot(own["HOME"], "~/", injector.private)
         return Trial(result, self._general(_comparable(result)), files, calls, itself, fired, self._check(run))
 
     def _general(self, text: str) -> str:
-        return text.replace(self._stage.private, SCRATCH)
+        return text.replace(self._injector.private, SCRATCH)
 
     def _path(self, path: str) -> str:
         return os.pathsep.join(self._original.command_in(self._work, ["", *path.split(os.pathsep)])[1:])
@@ -138,12 +138,12 @@ class Bench:
     def _check(self, run: Run) -> str | None:
         if not self._options.check:
             return None
-        self._stage.start_afresh()
-        self._stage.director.observing = False
+        self._injector.start_afresh()
+        self._injector.dispatcher.observing = False
         check = Run(
             ["/bin/sh", "-c", self._options.check], run.cwd, run.environment, run.timeout, confinement=run.confinement
         )
-        result = execute(self._stage, self._coshell, check)
+        result = execute(self._injector, self._coshell, check)
         return (
             self._general(spooled(result, "stdout").tail() + spooled(result, "stderr").tail()).strip()
             if result.status
