@@ -5,9 +5,8 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from ftsh._events import Kind, format_seconds, signal_name
-from ftsh_faults._model.call import Call
-from ftsh_faults._run.result import Result, describe_process
+from ftsh._internal import Kind, format_seconds, signal_name
+from ftsh_faults._internal import CallRecord, Ending, Result, describe_process
 from pytest_ftsh._expectations import Calls, Elapsed, Expectation, Leaks, Signals, Status, Text, Waits
 from pytest_ftsh._mishaps import is_syntax_error
 from pytest_ftsh._text_checks import TextChecks
@@ -23,11 +22,15 @@ class Unmet:
 
 @dataclass(frozen=True)
 class Outcome:
-    result: Result
-    calls: list[Call]
+    ending: Ending
+    calls: list[CallRecord]
     folder: str
     is_ftsh: bool
     mishap: str | None  # why a status that is not 0 is not the script's own doing
+
+    @property
+    def result(self) -> Result:
+        return self.ending.result
 
 
 def check_all(expectations: Sequence[Expectation], outcome: Outcome) -> Iterator[Unmet]:
@@ -36,7 +39,7 @@ def check_all(expectations: Sequence[Expectation], outcome: Outcome) -> Iterator
     others = [one for one in expectations if not isinstance(one, Status | Leaks)]
     texts = TextChecks(outcome.result, outcome.folder)
     reads_errors = any(isinstance(one, Text) and one.source in ("stderr", "log") and not one.negated for one in others)
-    ended = outcome.result._stuck is None  # if not, it has neither a status nor leaks
+    ended = outcome.ending.stuck is None  # if not, it has neither a status nor leaks
     for expectation in [*([last[Status], last[Leaks]] if ended else []), *others]:
         match expectation:
             case Status():
@@ -110,7 +113,7 @@ def _waits(expectation: Waits, result: Result) -> str | None:
 
 def _signals(expectation: Signals, outcome: Outcome) -> str | None:
     command, events = expectation.command, outcome.result.events
-    pids = {call._pid for call in outcome.calls if call.command == command}
+    pids = {call.pid for call in outcome.calls if call.command == command}
     pids |= {e.process for e in events if e.kind == Kind.PROCESS_STARTED and os.path.basename(e.name or "") == command}
     sent: dict[int | None, list[int]] = {}
     for event in events:

@@ -5,10 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from ftsh._events import printable
-from ftsh._syntax.errors import ScriptError
-from ftsh._syntax.source import read_source
-from ftsh_faults._errors import FaultError
+from ftsh._internal import ScriptError, printable, read_source
+from ftsh_faults._internal import FaultError
 from pytest_ftsh._directives import DirectiveError, directive_lines, parse_scenarios
 from pytest_ftsh._item import FixtureItem, FtshItem
 from pytest_ftsh._scenario import Scenario

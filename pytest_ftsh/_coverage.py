@@ -8,12 +8,8 @@ from typing import Any
 
 import pytest
 
-import ftsh._syntax.nodes as nodes
-from ftsh._events import Event, Kind, printable
-from ftsh._syntax.errors import ScriptError
-from ftsh._syntax.parser import parse
-from ftsh._syntax.source import read_source
-from ftsh_faults._report.destination import LCOV
+from ftsh._internal import Event, Kind, ScriptError, nodes, parse, printable, read_source
+from ftsh_faults._internal import LCOV
 from pytest_ftsh._gather import Gatherer
 from pytest_ftsh._session import Record
 

@@ -5,14 +5,21 @@ import re
 from collections.abc import Iterator
 from pathlib import Path, PurePath
 
-import ftsh_faults._model.values as values
-from ftsh._events import printable
-from ftsh._settings import UsageError, read_invocation
-from ftsh_faults._errors import FaultError, unknown
-from ftsh_faults._model.fault import parse_fault, parse_mount_fault, parse_stub
-from ftsh_faults._model.registry import Registry, read_value
-from ftsh_faults._model.words import key_values, split_words
-from ftsh_faults._sweep.options import read_acceptance, read_sweep_options
+from ftsh._internal import UsageError, printable, read_invocation
+from ftsh_faults._internal import (
+    FaultError,
+    Registry,
+    key_values,
+    parse_fault,
+    parse_mount_fault,
+    parse_stub,
+    read_acceptance,
+    read_sweep_options,
+    read_value,
+    split_words,
+    unknown,
+    values,
+)
 from pytest_ftsh._expectations import parse_expectation
 from pytest_ftsh._scenario import Mark, Scenario
 
@@ -62,7 +69,7 @@ def directive_lines(text: str) -> Iterator[tuple[int, str]]:
     for number, line in enumerate(text.split("\n"), 1):
         if found := _DIRECTIVE.fullmatch(line):
             if may_be_quoted and quoted is None:
-                from ftsh._syntax.parser import lines_inside_words
+                from ftsh._internal import lines_inside_words
 
                 quoted = lines_inside_words(text)
             if number not in (quoted or ()):
@@ -92,7 +99,7 @@ def _is_text(text: str, before: str, offset: int) -> bool:
             return split_words(before.partition("#:")[2] + "x")[-1:] != ["x"]
         except FaultError:
             return True
-    from ftsh._syntax.parser import comment_offsets
+    from ftsh._internal import comment_offsets
 
     return offset not in comment_offsets(text)
 
@@ -189,7 +196,7 @@ class _Reader:
         self._now.stubs.append(parse_stub(words))
 
     def _fake(self, name: str, provider: str, count: str = "1") -> None:
-        from ftsh_faults._model.fake import fake_values
+        from ftsh_faults._internal import fake_values
 
         if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
             raise FaultError(f"{name!r} is not a variable's name")

@@ -4,10 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import TypeAlias, TypeVar
 
-import ftsh_faults._model.values as values
-from ftsh_faults._errors import FaultError, unknown
-from ftsh_faults._model.fault import command_name
-from ftsh_faults._model.registry import read_value
+from ftsh_faults._internal import FaultError, command_name, read_value, unknown, values
 
 
 @dataclass(frozen=True)

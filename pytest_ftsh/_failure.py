@@ -5,12 +5,8 @@ import shlex
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from ftsh._api.result import failure_cause
-from ftsh._events import FAILURES, Event, Kind, printable
-from ftsh._syntax.errors import ScriptError
-from ftsh._syntax.source import read_source
-from ftsh_faults._model.call import Call
-from ftsh_faults._run.result import Result, draw_tree
+from ftsh._internal import FAILURES, Event, Kind, ScriptError, failure_cause, printable, read_source
+from ftsh_faults._internal import CallRecord, Ending, draw_tree
 from pytest_ftsh._checks import Unmet
 
 _FIRST_ROWS, _LAST_ROWS = 6, 14
@@ -41,28 +37,29 @@ def describe_unmet(unmet: Unmet, path: Path, shown_path: str, scenario_line: int
     return "\n    ".join([f"{shown_path}:{unmet.line or scenario_line}: {first}", *rest, *directive])
 
 
-def describe_timeout(result: Result, timeout: float) -> str:
-    if result._overflow:
-        return "\n".join([f"{result._overflow}. These processes were killed:", *draw_tree(result._stuck or [])])
-    if result._deadlocked:
+def describe_timeout(ending: Ending, timeout: float) -> str:
+    if ending.overflow:
+        return "\n".join([f"{ending.overflow}. These processes were killed:", *draw_tree(ending.stuck or [])])
+    if ending.deadlocked:
         heading = "timeout: the script waits with no time limit, and would never end."
     else:
         heading = f"timeout: the script was still running after {timeout:g} seconds."
     advice = "Put the command in `try for 1 minute` or the like" + (
-        "." if result._deadlocked else ", or raise `#: timeout` if it is only slow."
+        "." if ending.deadlocked else ", or raise `#: timeout` if it is only slow."
     )
-    return "\n".join([f"{heading} These processes were killed:", *draw_tree(result._stuck or []), advice])
+    return "\n".join([f"{heading} These processes were killed:", *draw_tree(ending.stuck or []), advice])
 
 
-def describe_run(result: Result, calls: Sequence[Call], virtual: bool) -> Iterator[str]:
+def describe_run(ending: Ending, calls: Sequence[CallRecord], virtual: bool) -> Iterator[str]:
+    result = ending.result
     paths = {event.pid: event.text or "" for event in result.events if event.kind == Kind.SCRIPT_STARTED}
 
     def place(verb: str, event: Event) -> str:
         source = printable(_source_line(paths.get(event.pid, ""), event.line))
         return f"The script {verb} at {_short(event)}:\n    {source or event.message}"
 
-    if result._stuck is not None:
-        before = [event for event in result.events if event.time <= (result._timed_out_at or event.time)]
+    if ending.stuck is not None:
+        before = [event for event in result.events if event.time <= (ending.timed_out_at or event.time)]
         yield from dict.fromkeys(place("was stuck", event) for event in _unfinished(before))
     elif result.status and (cause := failure_cause(result.events)):
         yield f"{place('failed', cause)}\n    {cause.message}"
@@ -81,7 +78,7 @@ def _unfinished(events: Sequence[Event]) -> list[Event]:
     return [event for event in last.values() if event.kind in waiting] or [*last.values()][-1:]
 
 
-def _timeline(events: Sequence[Event], calls: Sequence[Call]) -> list[str]:
+def _timeline(events: Sequence[Event], calls: Sequence[CallRecord]) -> list[str]:
     shown = [e for e in events if e.kind in _IN_TIMELINE or (e.level == FAILURES and e.kind != Kind.SCRIPT_FAILED)]
     width = max((len(_short(event)) for event in shown), default=0)
     rows = [
@@ -91,6 +88,6 @@ def _timeline(events: Sequence[Event], calls: Sequence[Call]) -> list[str]:
     ]
     if (surplus := len(rows) - _FIRST_ROWS - _LAST_ROWS) > 1:
         rows[_FIRST_ROWS:-_LAST_ROWS] = [f"{'...':>11}  {surplus} more; --ftsh-report=FILE.html draws them all"]
-    if others := [printable(shlex.join(call.argv))[:_WIDEST] for call in calls if call._shell is None]:
+    if others := [printable(shlex.join(call.argv))[:_WIDEST] for call in calls if call.shell is None]:
         rows.append(f"{'':11}  other programs called: {'; '.join(others[:5])}{'; ...' if others[5:] else ''}")
     return rows

@@ -8,29 +8,55 @@ from typing import Literal
 
 import pytest
 
-from ftsh._api.arguments import Argument, Script
-from ftsh._api.warm import WarmProcess
-from ftsh._settings import UsageError, read_invocation
-from ftsh_faults._errors import FaultError, FaultNeverFired, FuseUnavailable, unknown
-from ftsh_faults._model.fault import Fault
-from ftsh_faults._run.execute import Run
-from ftsh_faults._run.result import Result
-from ftsh_faults._sweep.report import SweepReport
-from ftsh_faults._testbed import Testbed
+from ftsh._internal import Argument, Script, UsageError, WarmProcess, read_invocation
+from ftsh_faults._internal import (
+    Fault,
+    FaultError,
+    FaultNeverFired,
+    FuseUnavailable,
+    Result,
+    Run,
+    SweepReport,
+    Testbed,
+    unknown,
+)
 from pytest_ftsh._session import Record, repeat_command, session_of
 
 __tracebackhide__ = True
 
-_testbed = pytest.StashKey[Testbed]()
+_testbed = pytest.StashKey["_FixtureTestbed"]()
 
 
 class _FixtureTestbed(Testbed):
+    """A testbed with the session's warm process and settings, whose runs reach the session's reports."""
+
     def __init__(self, item: pytest.Item) -> None:
         self._item = item
         self._shared = session_of(item.config)
         super().__init__(self._shared.seed_for(item))
         self._registry = self._shared.registry()
         self._timeout = self._shared.timeout
+
+    def __exit__(self, *_: object) -> None:
+        self._close()  # `_Verifier` has looked for faults that never fired
+
+    def verify(self) -> None:
+        self._verify()
+
+    def run_script(
+        self,
+        script: Script,
+        args: Sequence[Argument],
+        timeout: float | None,
+        cwd: str | os.PathLike[str] | None,
+        env: Mapping[str, str] | None,
+        stdin: str | bytes | None,
+        options: Sequence[str],
+        clock: str | None,
+    ) -> Result:
+        injector = self._injector
+        virtual = clock == "virtual" if clock else bool(injector.dispatcher.virtual or injector.plan.armed)
+        return self._run(script, args, timeout, cwd, env, stdin, options=options, virtual=virtual)
 
     def _coshell(self) -> WarmProcess:
         return self._shared.coshell()
@@ -59,7 +85,7 @@ class _Verifier:
         try:
             yield
             try:
-                testbed._verify()
+                testbed.verify()
             except FaultNeverFired as error:
                 raise pytest.fail.Exception(str(error), pytrace=False) from None
         except (Exception, pytest.fail.Exception):
@@ -75,12 +101,12 @@ def open_testbed(request: pytest.FixtureRequest) -> Iterator[Testbed]:
         plugins.register(_Verifier(), "ftsh-verifier")
     # If the test patches PATH too, monkeypatch must end by restoring the original, and not the one with shims.
     request.getfixturevalue("monkeypatch").setenv("PATH", os.environ.get("PATH", os.defpath))
-    testbed = request.node.stash[_testbed] = _FixtureTestbed(request.node).__enter__()
-    try:
-        yield testbed
-    finally:
-        del request.node.stash[_testbed]
-        testbed._close()
+    with _FixtureTestbed(request.node) as testbed:
+        request.node.stash[_testbed] = testbed
+        try:
+            yield testbed
+        finally:
+            del request.node.stash[_testbed]
 
 
 class FtshRunner:
@@ -88,6 +114,7 @@ class FtshRunner:
 
     def __init__(self, request: pytest.FixtureRequest, faults: Testbed) -> None:
         self._request = request
+        assert isinstance(faults, _FixtureTestbed)
         self._faults = faults
 
     def run(
@@ -105,15 +132,14 @@ class FtshRunner:
 
         It runs in `tmp_path`, unless the test has changed directory or gives `cwd`.
         """
-        config, injector = self._request.config, self._faults._injector
+        config = self._request.config
         try:
             read_invocation(list(options), {})
         except UsageError as error:
             raise FaultError(str(error)) from None
         if (chosen := clock or session_of(config).clock) not in (None, "virtual", "real"):
             raise unknown("clock", str(chosen), ("virtual", "real"))
-        virtual = chosen == "virtual" if chosen else bool(injector.dispatcher.virtual or injector.plan.armed)
         if cwd is None and Path.cwd() == config.invocation_params.dir:
             cwd = self._request.getfixturevalue("tmp_path")
         source = script if isinstance(script, str) else Path(script).absolute()
-        return self._faults._run(source, args, timeout, cwd, env, stdin, options=options, virtual=virtual)
+        return self._faults.run_script(source, args, timeout, cwd, env, stdin, options, chosen)

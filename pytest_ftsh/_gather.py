@@ -7,8 +7,7 @@ from typing import Any
 
 import pytest
 
-from ftsh_faults._errors import FaultError
-from ftsh_faults._report.destination import ReportForm, check_destination
+from ftsh_faults._internal import FaultError, ReportForm, check_destination
 from pytest_ftsh._session import Record, session_of
 
 

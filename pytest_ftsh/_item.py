@@ -9,17 +9,20 @@ from typing import Any
 
 import pytest
 
-import ftsh_faults._sandbox.landlock as landlock
-import ftsh_faults._sandbox.scratch as scratch_folders
 import pytest_ftsh._failure as _failure
 import pytest_ftsh._workdir as _workdir
-from ftsh._api.result import spooled
-from ftsh._syntax.errors import ScriptError
-from ftsh._syntax.source import read_source
-from ftsh_faults._errors import FaultError, FuseUnavailable, SweepError
-from ftsh_faults._run.execute import Run, execute
-from ftsh_faults._run.injector import Injector
-from ftsh_faults._run.result import Result
+from ftsh._internal import ScriptError, read_source, spooled
+from ftsh_faults._internal import (
+    Ending,
+    FaultError,
+    FuseUnavailable,
+    Injector,
+    Run,
+    SweepError,
+    execute,
+    landlock,
+    scratch_folders,
+)
 from pytest_ftsh._checks import Outcome, Unmet, check_all
 from pytest_ftsh._directives import DirectiveError
 from pytest_ftsh._expectations import Calls, Signals
@@ -68,21 +71,22 @@ class FtshItem(pytest.Item):
         self._arm(
             injector, work, (run.overrides if "PATH" in run.overrides else run.environment).get("PATH", os.defpath)
         )
-        result = execute(injector, self._shared.coshell(), run)
+        ending = execute(injector, self._shared.coshell(), run)
+        result = ending.result
         injector.unmount()
         self._shared.record(self, Record(result.events, copies, private=injector.private))
-        mishap = self._mishap(result, copies, work) if result.status and result._stuck is None else None
-        outcome = Outcome(result, injector.calls(), work, run.script is not None, mishap)
+        mishap = self._mishap(ending, copies, work) if result.status and ending.stuck is None else None
+        outcome = Outcome(ending, injector.calls(), work, run.script is not None, mishap)
         if unmet := list(self._check(injector, outcome, run)):
             for name in ("stdout", "stderr"):
                 if text := spooled(result, name).tail(_LONGEST_SECTION):
                     self.add_report_section("call", name, text.encode(errors="replace").decode())
-            raise self._failed(unmet, *_failure.describe_run(result, outcome.calls, bool(run.virtual)))
+            raise self._failed(unmet, *_failure.describe_run(ending, outcome.calls, bool(run.virtual)))
 
-    def _mishap(self, result: Result, copies: dict[str, str], work: str) -> str | None:
+    def _mishap(self, ending: Ending, copies: dict[str, str], work: str) -> str | None:
         script = self._scenario.script
         interpreter = _workdir.other_interpreter(script)
-        return other_mishap(result, interpreter, script, copies, work) if interpreter else ftsh_mishap(result)
+        return other_mishap(ending.result, interpreter, script, copies, work) if interpreter else ftsh_mishap(ending)
 
     def _plan_run(self, injector: Injector, work: str) -> Run:
         scenario = self._scenario
@@ -127,9 +131,9 @@ class FtshItem(pytest.Item):
                     injector.spy(expectation.command)
 
     def _check(self, injector: Injector, outcome: Outcome, run: Run) -> Iterator[Unmet]:
-        scenario, result = self._scenario, outcome.result
-        if result._stuck is not None:
-            yield Unmet(scenario.timeout_line, _failure.describe_timeout(result, run.timeout or 0))
+        scenario, ending, result = self._scenario, outcome.ending, outcome.result
+        if ending.stuck is not None:
+            yield Unmet(scenario.timeout_line, _failure.describe_timeout(ending, run.timeout or 0))
         yield from check_all(scenario.expectations, outcome)
         whole = self.path.with_suffix(".expect")
         if whole.is_file() and (difference := whole_output_difference(whole.name, read_source(str(whole)), result)):

@@ -6,9 +6,8 @@ import subprocess
 from collections.abc import Sequence
 from pathlib import Path
 
-from ftsh._api.result import spooled
-from ftsh._events import Kind
-from ftsh_faults._run.result import Result
+from ftsh._internal import Kind, spooled
+from ftsh_faults._internal import Ending, Result
 
 _SYNTAX_ERROR = "the script has a syntax error"
 _SHELL_COMPLAINT = r"(?m)^(?:.*: \d+: )?(.+?): (?:line \d+: (?:syntax error|unexpected EOF)|\d+: Syntax error)"
@@ -22,8 +21,9 @@ def is_syntax_error(mishap: str) -> bool:
     return mishap.startswith(_SYNTAX_ERROR)
 
 
-def ftsh_mishap(result: Result) -> str | None:
-    own = [event for event in result.events if event.pid == result._pid and event.kind != Kind.FAULT]
+def ftsh_mishap(ending: Ending) -> str | None:
+    result = ending.result
+    own = [event for event in result.events if event.pid == ending.pid and event.kind != Kind.FAULT]
     if own and own[-1].kind == Kind.SYNTAX_ERROR:
         return f"{_SYNTAX_ERROR}, so nothing ran:\n{spooled(result, 'stderr').tail().rstrip()}"
     if own and (own[-1].kind == Kind.SCRIPT_FAILED or own[-1].name == "exec"):

@@ -4,8 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ftsh_faults._model.fault import Fault, Stub
-from ftsh_faults._sweep.options import Acceptance
+from ftsh_faults._internal import Acceptance, Fault, Stub
 from pytest_ftsh._expectations import Expectation
 
 

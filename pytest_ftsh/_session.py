@@ -6,13 +6,8 @@ from dataclasses import dataclass, field
 
 import pytest
 
-import ftsh_faults._model.values as values
-from ftsh._api.warm import WarmProcess
-from ftsh._events import Event
-from ftsh_faults._errors import FaultError
-from ftsh_faults._model.registry import HOOK, Registry, read_value
-from ftsh_faults._run.execute import start_warm_process
-from ftsh_faults._sweep.report import SweepReport
+from ftsh._internal import Event, WarmProcess
+from ftsh_faults._internal import HOOK, FaultError, Registry, SweepReport, read_value, start_warm_process, values
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,8 @@
 
 import pytest
 
-import ftsh_faults._sandbox.scratch as scratch_folders
 import pytest_ftsh._workdir as _workdir
-from ftsh_faults._model.fault import parse_fault
-from ftsh_faults._model.words import split_words
-from ftsh_faults._sweep.options import SweepOptions
-from ftsh_faults._sweep.report import SweepReport
-from ftsh_faults._sweep.sweep import sweep
+from ftsh_faults._internal import SweepOptions, SweepReport, parse_fault, scratch_folders, split_words, sweep
 from pytest_ftsh._scenario import Scenario
 from pytest_ftsh._session import repeat_command, session_of
 

@@ -6,11 +6,8 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from ftsh._api.output import Spool
-from ftsh._api.result import spooled
-from ftsh._events import printable
-from ftsh._syntax.source import to_bytes, to_text
-from ftsh_faults._run.result import Result
+from ftsh._internal import Spool, printable, spooled, to_bytes, to_text
+from ftsh_faults._internal import Result
 from pytest_ftsh._expectations import Text
 
 _LONGEST_QUOTATION = 300

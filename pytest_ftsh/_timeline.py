@@ -4,10 +4,8 @@ from typing import Any
 
 import pytest
 
-from ftsh._events import Event
-from ftsh_faults._report.destination import PAGE
-from ftsh_faults._report.page import Timeline, read_sources, render
-from ftsh_faults._sweep.report import SweepReport, report_from_json
+from ftsh._internal import Event
+from ftsh_faults._internal import PAGE, SweepReport, Timeline, read_sources, render, report_as_json, report_from_json
 from pytest_ftsh._gather import Gatherer
 from pytest_ftsh._session import Record
 
@@ -23,7 +21,7 @@ class TimelineReport(Gatherer):
 
     def digest(self, record: Record) -> object:
         if record.sweep:
-            return {"sweep": record.sweep._as_json()}
+            return {"sweep": report_as_json(record.sweep)}
         return {"events": record.events, "sources": {**read_sources(record.events), **record.texts}}
 
     def absorb(self, report: pytest.TestReport, digest: Any) -> None:

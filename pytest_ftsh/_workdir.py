@@ -6,8 +6,8 @@ import shutil
 import sys
 from pathlib import Path
 
-from ftsh._syntax.source import to_bytes
-from ftsh_faults._run.execute import current_environment, without_ftsh_settings
+from ftsh._internal import to_bytes
+from ftsh_faults._internal import current_environment, without_ftsh_settings
 from pytest_ftsh._directives import DirectiveError
 from pytest_ftsh._scenario import Scenario
 
@@ -50,7 +50,7 @@ def settings_for(scenario: Scenario, test_file: Path, seed: int) -> dict[str, st
     """The variables that the scenario itself sets."""
     settings = {"FTSH_TEST_DIR": str(test_file.parent)}
     if scenario.fakes:
-        from ftsh_faults._model.fake import fake_values
+        from ftsh_faults._internal import fake_values
 
         for name, (provider, count) in scenario.fakes.items():
             settings[name] = " ".join(fake_values(provider, count, f"{seed}/{name}"))

@@ -7,7 +7,8 @@ from ftsh_faults import steps
 if TYPE_CHECKING:
     from ftsh_faults._errors import FaultError, FaultNeverFired, FuseUnavailable, SweepError
     from ftsh_faults._model.call import Call
-    from ftsh_faults._model.registry import FaultKind, Option, hookimpl
+    from ftsh_faults._model.kind import FaultKind, hookimpl
+    from ftsh_faults._model.options import Option
     from ftsh_faults._run.result import Result
     from ftsh_faults._sweep.report import SweepReport, SweepRun
     from ftsh_faults._testbed import Testbed
@@ -28,11 +29,11 @@ __all__ = [
     "steps",
 ]
 
-_HOMES = ("_errors", "_model.call", "_model.registry", "_run.result", "_testbed", "_sweep.report")
+_HOMES = ("_errors", "_model.call", "_model.options", "_model.kind", "_run.result", "_testbed", "_sweep.report")
 
 
 def __getattr__(name: str) -> object:
     """Load on first use: every shell under test imports this package, and needs none of these."""
-    from ftsh._lazy import find_export
+    from ftsh._internal import find_export
 
     return find_export(__name__, name, __all__, _HOMES)

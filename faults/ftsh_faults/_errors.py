@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
-from ftsh._events import printable
+from ftsh._internal import printable
 
 
 class FaultError(ValueError):

@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict, Unpack
 
 import ftsh
 import ftsh_faults._model.fault as declare
-from ftsh._api.arguments import Argument
-from ftsh._api.warm import WarmProcess
+from ftsh._internal import Argument, WarmProcess
 from ftsh_faults._errors import FaultError, FaultNeverFired
-from ftsh_faults._model.call import Call
+from ftsh_faults._model.call import Call, CallRecord
 from ftsh_faults._model.registry import Registry
 from ftsh_faults._run.execute import Run, current_environment, execute, start_warm_process, without_ftsh_settings
 from ftsh_faults._run.injector import Injector
@@ -49,7 +48,7 @@ class Testbed:
         self._registry = Registry(plugins)
         self._open_injector: Injector | None = None
         self._cleanup = contextlib.ExitStack()
-        self._last_calls: list[Call] = []
+        self._last_calls: list[CallRecord] = []
         self._own_coshell: WarmProcess | None = None
         self._timeout = DEFAULT_TIMEOUT
 
@@ -84,12 +83,12 @@ class Testbed:
     def calls(self, command: str) -> list[Call]:
         """Its calls so far, in order. It must have a stub, a fault or a spy, or be called by ftsh."""
         if not self._open_injector:
-            return [call for call in self._last_calls if call.command == command]
+            return [call.public() for call in self._last_calls if call.command == command]
         injector, calls = self._injector, self._injector.calls(command)
         has_fault = any(armed.fault.target == command for armed in injector.plan.armed)
         if not (command in injector.shims or has_fault or injector.dispatcher.met_a_shell):
             raise FaultError(f"calls of {command!r} were not recorded: call spy({command!r}) before it runs")
-        return calls
+        return [call.public() for call in calls]
 
     def inject(self, command: str, kind: str, /, **options: Any) -> None:
         """A fault of any kind, a plugin's too, with its options and selectors."""
@@ -233,10 +232,11 @@ class Testbed:
             overrides=env or {},
             **more,
         )
-        result = execute(self._injector, self._coshell(), run)
+        ending = execute(self._injector, self._coshell(), run)
+        result = ending.result
         self._on_result(run, result)
-        if result._stuck is not None:
-            raise ftsh.ScriptTimeout(timeout, result, draw_tree(result._stuck), result._overflow)
+        if ending.stuck is not None:
+            raise ftsh.ScriptTimeout(timeout, result, draw_tree(ending.stuck), ending.overflow)
         return result
 
     def _on_result(self, run: Run, result: Result) -> None:

@@ -41,7 +41,7 @@ def waiting(request, faults):
         faults._stage.use_virtual_clock(False)
         argv = ["bash", "-c", "job; exit"] if request.param == "bash" else [FTSH, "-t", "0", "-c", "job"]
         callers.append(subprocess.Popen(argv, preexec_fn=usual_signals, stderr=subprocess.DEVNULL))
-        job = psutil.Process(until(lambda: [call._pid for call in faults.calls("job") if call._pid])[0])
+        job = psutil.Process(until(lambda: [call.pid for call in faults.calls("job") if call.pid])[0])
         until(lambda: faults.calls("job") and state(job.pid) in ("S", "T"))
         return job, callers[0]
 

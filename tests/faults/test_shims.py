@@ -93,7 +93,7 @@ def test_all_is_restored():
         faults.stop("job")
         faults.run(["true"])
         subprocess.run("job > /dev/null 2>&1 &", shell=True)
-        pid = until(lambda: faults.calls("job"))[0]._pid
+        pid = until(lambda: faults.calls("job"))[0].pid
     assert snapshot() == before
     until(lambda: not state(pid))
 
@@ -102,8 +102,8 @@ def test_all_is_restored():
 def test_a_shim_whose_test_has_died_exits(here, caller):
     code = (
         "import subprocess, sys, ftsh_faults\nfaults = ftsh_faults.Testbed().__enter__()\nfaults.hang('job')\n"
-        f"child = subprocess.Popen({caller})\nwhile not any(call._pid for call in faults.calls('job')): pass\n"
-        "print(child.pid, faults.calls('job')[0]._pid, flush=True)\nsys.stdin.read()"
+        f"child = subprocess.Popen({caller})\nwhile not any(call.pid for call in faults.calls('job')): pass\n"
+        "print(child.pid, faults.calls('job')[0].pid, flush=True)\nsys.stdin.read()"
     )
     env = os.environ | {"TMPDIR": str(here)}
     with subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=env) as test:

@@ -7,7 +7,7 @@ import ftsh
 import ftsh_faults._cli.report as report
 import ftsh_faults._cli.run as run
 import ftsh_faults._cli.sweep as sweep
-from ftsh._events import printable
+from ftsh._internal import printable
 from ftsh_faults._errors import FaultError, FuseUnavailable, SweepError
 
 _WRONG_USAGE = 2

@@ -6,9 +6,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from ftsh._encoding import as_plain_utf8
-from ftsh._events import Event, Kind
-from ftsh._log import read_log
+from ftsh._internal import Event, Kind, as_plain_utf8, read_log
 from ftsh_faults._errors import FaultError
 from ftsh_faults._report.destination import PAGE, check_destination
 from ftsh_faults._report.page import Timeline, read_sources, render

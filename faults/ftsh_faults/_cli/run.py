@@ -11,7 +11,7 @@ import sys
 from pathlib import Path
 
 import ftsh_faults._cli.shared as shared
-from ftsh._process.spawn import lacks_interpreter_line
+from ftsh._internal import lacks_interpreter_line
 from ftsh_faults._model.fault import command_name, parse_fault, parse_mount_fault, parse_stub
 from ftsh_faults._report.destination import CALLS, check_destination
 from ftsh_faults._run.execute import current_environment

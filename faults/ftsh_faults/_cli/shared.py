@@ -11,9 +11,11 @@ from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import ftsh_faults._model.values as values
-from ftsh._process.signals import FATAL
+from ftsh._internal import FATAL
 from ftsh_faults._errors import FaultError
-from ftsh_faults._model.registry import HOOK, Registry, read_value
+from ftsh_faults._model.kind import HOOK
+from ftsh_faults._model.options import read_value
+from ftsh_faults._model.registry import Registry
 from ftsh_faults._model.words import split_words
 
 T = TypeVar("T")

@@ -1,21 +1,21 @@
 """Fail each of a program's calls in turn, and report the failures that it ignores."""
 
 import argparse
+import json
 import sys
 from pathlib import Path
 
 import ftsh_faults._cli.shared as shared
 import ftsh_faults._model.values as values
 import ftsh_faults._sweep.options as asked
-from ftsh._syntax.errors import ScriptError
-from ftsh._syntax.source import read_source
+from ftsh._internal import ScriptError, read_source
 from ftsh_faults._errors import FaultError
 from ftsh_faults._model.fault import parse_fault, parse_stub
 from ftsh_faults._model.registry import Registry
 from ftsh_faults._report.destination import PAGE, SWEEP_JSON, check_destination
 from ftsh_faults._report.page import render
 from ftsh_faults._run.execute import current_environment, without_ftsh_settings
-from ftsh_faults._sweep.report import SweepReport
+from ftsh_faults._sweep.report import SweepReport, report_as_json
 from ftsh_faults._sweep.sweep import sweep
 
 _CLEAR_LINE = "\r\x1b[K"
@@ -75,7 +75,7 @@ def main(arguments: argparse.Namespace) -> int:
             print(_CLEAR_LINE, end="", file=sys.stderr, flush=True)
     print(report)
     if arguments.json:
-        Path(arguments.json).write_text(report._json_text())
+        Path(arguments.json).write_text(json.dumps(report_as_json(report), indent=2) + "\n")
     if arguments.html:
         Path(arguments.html).write_text(render("Sweep", [], [(" ".join(options.argv), report)]), encoding="utf-8")
     return 128 + received[0] if received else int(bool(report.findings))

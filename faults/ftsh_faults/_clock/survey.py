@@ -9,7 +9,7 @@ import os
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
-from ftsh._process.host import Activity, Host
+from ftsh._internal import Activity, Host
 
 
 @dataclass(frozen=True)

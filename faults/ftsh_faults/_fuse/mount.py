@@ -9,7 +9,7 @@ import subprocess
 import tempfile
 from collections.abc import Iterator
 
-from ftsh._process.python import python_command
+from ftsh._internal import python_command
 from ftsh_faults._errors import FaultError, FuseUnavailable
 from ftsh_faults._shims.folders import no_forking
 

@@ -14,11 +14,12 @@ from typing import Any
 
 import mfusepy
 
-from ftsh._process.errors import os_error
+from ftsh._internal import os_error
 from ftsh_faults._shims.client import Client
 
 _INTERRUPT_CHECK_MS = 5
 _MOST_VISITS = 4096
+_is_interrupted = mfusepy._libfuse.fuse_interrupted  # noqa: SLF001 - mfusepy does not wrap it
 
 
 @dataclass
@@ -89,5 +90,5 @@ class Sickness:
                 released = select.poll()
                 released.register(client.answers, select.POLLIN)
                 while not released.poll(_INTERRUPT_CHECK_MS):
-                    if mfusepy._libfuse.fuse_interrupted():  # as on NFS, a signal can end the wait
+                    if _is_interrupted():  # as on NFS, a signal can end the wait
                         raise os_error(errno.EINTR)

@@ -1,4 +1,4 @@
-"""One start of a command."""
+"""One start of a command: as a test sees it, and as the testbed keeps it."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -7,21 +7,43 @@ from random import Random
 
 @dataclass(eq=False)
 class Call:
+    """One start of a command."""
+
     command: str  # the name, without any folder
     argv: list[str]
     cwd: str
     time: float = 0.0  # seconds since the testbed began, on its clock
     fault: str | None = None  # the kind that hit it
     _seed: str = field(default="", repr=False)
-    _pid: int | None = field(default=None, repr=False)
-    _status: int | None = field(default=None, repr=False)
-    _script: str = field(default="", repr=False)
-    _line: int = field(default=0, repr=False)
-    _site: str = field(default="", repr=False)  # tells apart the callers of a function that makes the call
-    _shell: tuple[int, str] | None = field(default=None, repr=False)  # the pid and branch of the ftsh that made it
-    _is_builtin: bool = field(default=False, repr=False)
+    pid: int | None = field(default=None, repr=False)  # None until its process has started
 
     @cached_property
     def random(self) -> Random:
         """For a fault kind that needs randomness: the same for this call in every run with this seed."""
         return Random(self._seed)
+
+
+@dataclass(eq=False)
+class CallRecord:
+    """All that is known of a call. It is filled in as the call goes on."""
+
+    command: str
+    argv: list[str]
+    cwd: str
+    time: float = 0.0
+    fault: str | None = None
+    seed: str = ""
+    pid: int | None = None
+    status: int | None = None
+    script: str = ""
+    line: int = 0
+    site: str = ""  # tells apart the callers of a function that makes the call
+    shell: tuple[int, str] | None = None  # the pid and branch of the ftsh that made it
+    is_builtin: bool = False
+    _public: Call | None = field(default=None, repr=False)
+
+    def public(self) -> Call:
+        """Always the same object, brought up to date."""
+        call = self._public = self._public or Call(self.command, self.argv, self.cwd, self.time, _seed=self.seed)
+        call.fault, call.pid = self.fault, self.pid
+        return call

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import ftsh_faults._model.values as values
-from ftsh._events import printable
+from ftsh._internal import printable
 from ftsh_faults._errors import FaultError, unknown
+from ftsh_faults._model.kind import FaultKind
 from ftsh_faults._model.kinds import MOUNT_KINDS
-from ftsh_faults._model.registry import SELECTORS, FaultKind, Option, Registry, read_options
+from ftsh_faults._model.options import SELECTORS, Option, read_options
+from ftsh_faults._model.registry import Registry
 from ftsh_faults._model.words import join_words, key_values
 
 __tracebackhide__ = True

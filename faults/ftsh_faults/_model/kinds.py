@@ -6,7 +6,8 @@ import signal
 
 import ftsh_faults._model.values as values
 from ftsh_faults._model.call import Call
-from ftsh_faults._model.registry import FaultKind, Option, hookimpl
+from ftsh_faults._model.kind import FaultKind, hookimpl
+from ftsh_faults._model.options import Option
 from ftsh_faults.steps import (
     Delay,
     Die,

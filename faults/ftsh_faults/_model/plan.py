@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from random import Random
 
-from ftsh_faults._model.call import Call
+from ftsh_faults._model.call import CallRecord
 from ftsh_faults._model.fault import Fault, Stub
 from ftsh_faults._model.kinds import MOUNT_ERRORS
 from ftsh_faults.steps import Exit, Stderr, Step
@@ -47,15 +47,17 @@ class Armed:
 @dataclass(frozen=True)
 class Firing:
     armed: Armed
-    call: Call
+    call: CallRecord
 
 
 class Plan:
+    """Answers "what happens to this call?", and remembers each answer."""
+
     def __init__(self, seed: int) -> None:
         self.seed = seed
         self.armed: list[Armed] = []
         self.stubs: dict[str, Stub] = {}
-        self.calls: list[Call] = []
+        self.calls: list[CallRecord] = []
         self.firings: list[Firing] = []
         self.problems: list[tuple[Fault, str]] = []
         self._has_run = False
@@ -71,13 +73,13 @@ class Plan:
                 armed.since = now
         self._has_run = True
 
-    def decide(self, call: Call) -> list[Step]:
+    def decide(self, call: CallRecord) -> list[Step]:
         """Record a call, and give the steps of the first fault that matches it. Every fault counts it."""
         self._counts[call.command] += 1
-        call._seed = f"{self.seed}/{call.command}/{self._counts[call.command]}"
+        call.seed = f"{self.seed}/{call.command}/{self._counts[call.command]}"
         self.calls.append(call)
         arguments = " ".join(call.argv[1:])
-        mounts = any(armed.fault.backend == "default" for armed in self.armed) and not call._is_builtin
+        mounts = any(armed.fault.backend == "default" for armed in self.armed) and not call.is_builtin
         paths = _paths_named(call) if mounts else {}
         matching = [
             armed
@@ -92,12 +94,12 @@ class Plan:
         if armed.folder and armed.fault.kind.name in MOUNT_ERRORS:
             options["path"] = next(word for path, word in paths.items() if armed.holds(path))
         try:
-            return _checked(armed.fault.kind.act(call, **options))
+            return _checked(armed.fault.kind.act(call.public(), **options))
         except Exception as error:
             self.problems.append((armed.fault, f"its kind raised {error!r}"))
             return [Stderr(f"{call.command}: the fault kind is broken: {error!r}\n"), Exit(BROKEN)]
 
-    def decide_access(self, access: Call, path: str, backend: str, reads: bool, writes: bool) -> Fault | None:
+    def decide_access(self, access: CallRecord, path: str, backend: str, reads: bool, writes: bool) -> Fault | None:
         """The sick mount, if any, that one file operation meets. A full one minds only writing."""
         matching = [
             armed
@@ -109,14 +111,14 @@ class Plan:
         ]
         return self._fire(matching[0], access).fault if matching else None
 
-    def _fire(self, armed: Armed, call: Call) -> Armed:
+    def _fire(self, armed: Armed, call: CallRecord) -> Armed:
         armed.fired += 1
         call.fault = armed.fault.kind.name
         self.firings.append(Firing(armed, call))
         return armed
 
 
-def _names(armed: Armed, call: Call) -> bool:
+def _names(armed: Armed, call: CallRecord) -> bool:
     return armed.folder is None and armed.fault.target == call.command
 
 
@@ -128,7 +130,7 @@ def _checked(steps: Iterable[Step]) -> list[Step]:
     return listed
 
 
-def _paths_named(call: Call) -> dict[str, str]:
+def _paths_named(call: CallRecord) -> dict[str, str]:
     """The real path that each word could mean, with that word. `if=PATH` and `--file=PATH` count too."""
     words = [*call.argv[1:], *(word.partition("=")[2] for word in call.argv[1:]), "."]
     if "/" in call.argv[0]:

@@ -1,74 +1,16 @@
-"""Fault kinds, and the pluggy hook through which all of them are registered."""
+"""Finding fault kinds by name, through the pluggy hook that registers all of them."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Iterable
 
 import pluggy
 
-import ftsh_faults._model.values as values
+import ftsh_faults._model.kinds as kinds
 from ftsh_faults._errors import FaultError, unknown
-from ftsh_faults.steps import Step
+from ftsh_faults._model.kind import HOOK, PROJECT, FaultKind
+from ftsh_faults._model.options import SELECTORS
 
 __tracebackhide__ = True
-
-PROJECT = "ftsh_faults"
-HOOK = "ftsh_fault_kinds"
-hookimpl = pluggy.HookimplMarker(PROJECT)
-
-_REQUIRED: Any = object()
-
-
-@dataclass(frozen=True)
-class Option:
-    """`read` turns text or a Python value into the option's value, or raises ValueError."""
-
-    read: Callable[[Any], Any] = str
-    default: Any = _REQUIRED
-
-
-@dataclass(frozen=True)
-class FaultKind:
-    """`act(call, **options)` gives the steps that a command takes when the fault fires."""
-
-    name: str
-    act: Callable[..., Iterable[Step]]
-    options: Mapping[str, Option] = field(default_factory=dict)
-
-
-SELECTORS = {
-    "times": Option(values.whole(1), None),
-    "on": Option(values.call_numbers, None),
-    "after": Option(values.whole(0), 0),
-    "args": Option(values.text, None),
-    "chance": Option(values.probability, None),
-    "during": Option(values.seconds, None),
-    "optional": Option(values.switch, False),
-}
-
-
-def read_value(name: str, read: Callable[[Any], Any], value: object) -> Any:
-    try:
-        return read(value)
-    except (ValueError, TypeError) as error:
-        ours = getattr(read, "__module__", None) == values.__name__
-        raise FaultError(f"{name} must be {error}, not {value!r}" if ours else f"{name}={value!r}: {error}") from None
-
-
-def read_options(owner: str, known: Mapping[str, Option], given: Mapping[str, object]) -> dict[str, Any]:
-    for name in given:
-        if name not in known:
-            raise unknown(f"option of {owner}", name, known)
-    options = {}
-    for name, option in known.items():
-        if given.get(name) is not None:
-            options[name] = read_value(name, option.read, given[name])
-        elif option.default is _REQUIRED:
-            raise FaultError(f"{owner} needs the option {name}=")
-        else:
-            options[name] = option.default
-    return options
 
 
 class _Hooks:
@@ -79,8 +21,9 @@ class _Hooks:
 
 
 class Registry:
+    """The fault kinds that one testbed knows: the built-in ones, and those of its plugins."""
+
     def __init__(self, plugins: Iterable[object] = ()) -> None:
-        import ftsh_faults._model.kinds as kinds
 
         self._manager = pluggy.PluginManager(PROJECT)
         self._manager.add_hookspecs(_Hooks)
@@ -113,7 +56,7 @@ class Registry:
     def _all(self) -> dict[str, FaultKind]:
         if not self._kinds:
             found: dict[str, FaultKind] = {}
-            for kind in (kind for kinds in self._manager.hook.ftsh_fault_kinds() for kind in kinds):
+            for kind in (kind for offered in self._manager.hook.ftsh_fault_kinds() for kind in offered):
                 if not isinstance(kind, FaultKind) or not re.fullmatch(r"[\w-]+", kind.name):
                     raise FaultError(f"{HOOK} must return FaultKinds with one-word names, not {kind!r}")
                 if taken := sorted(kind.options.keys() & SELECTORS.keys()):

@@ -4,7 +4,7 @@ import shlex
 from collections import Counter
 from difflib import get_close_matches
 
-from ftsh._events import printable
+from ftsh._internal import printable
 from ftsh_faults._model.plan import Armed, Plan
 
 _MOST_SHOWN = 8

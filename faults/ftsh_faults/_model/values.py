@@ -8,7 +8,7 @@ import re
 import signal
 from collections.abc import Callable, Iterable
 
-from ftsh._syntax.source import to_text
+from ftsh._internal import to_text
 
 _NOT_FATAL = ("SIGCHLD", "SIGCONT", "SIGSTOP", "SIGTSTP", "SIGTTIN", "SIGTTOU", "SIGURG", "SIGWINCH")
 

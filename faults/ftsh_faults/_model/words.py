@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from ftsh._syntax.words import CURLY_QUOTES, ODD_SPACES
+from ftsh._internal import CURLY_QUOTES, ODD_SPACES
 from ftsh_faults._errors import FaultError
 
 _PIECE = re.compile(

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from ftsh._encoding import as_plain_utf8
+from ftsh._internal import as_plain_utf8
 from ftsh_faults._errors import FaultError
 
 _HEAD = 8192

@@ -8,9 +8,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
-from ftsh._events import Event, Kind, printable
-from ftsh._syntax.errors import ScriptError
-from ftsh._syntax.source import read_source
+from ftsh._internal import Event, Kind, ScriptError, printable, read_source
 from ftsh_faults._report.spans import Lane, Span, duration, lanes_of
 from ftsh_faults._sweep.report import FINDINGS, SweepReport, SweepRun
 

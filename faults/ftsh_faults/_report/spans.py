@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from ftsh._events import Event, Kind, format_seconds, signal_name
+from ftsh._internal import Event, Kind, format_seconds, signal_name
 
 _ENDINGS: dict[str, str] = {
     Kind.COMMAND_SUCCEEDED: "ok",

@@ -3,17 +3,17 @@
 import json
 import os
 import signal
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
 
 import ftsh_faults._shims.bashcode as bashcode
 import ftsh_faults._shims.completion as completion
-from ftsh._process.host import Host
+from ftsh._internal import Host
 from ftsh_faults import steps
 from ftsh_faults._clock.shared import Clock
-from ftsh_faults._model.call import Call
+from ftsh_faults._model.call import CallRecord
 from ftsh_faults._model.plan import BROKEN, Plan
 from ftsh_faults._shims.channel import Channel, Peer
 from ftsh_faults._shims.folders import Shims
@@ -52,8 +52,18 @@ class Dispatcher:
         self._shims = shims
         self._clock = clock
         self._host = host
-        self._handed_over: dict[str, tuple[Call, list[steps.Step]]] = {}
+        self._handed_over: dict[str, tuple[CallRecord, list[steps.Step]]] = {}
         self._ids = count(1)
+        self._handlers: dict[str, Callable[..., object]] = {
+            "join": self._on_join,
+            "idle": self._on_idle,
+            "start": self._on_start,
+            "builtin": self._on_builtin,
+            "access": self._on_access,
+            "hold": self._on_hold,
+            "any_loses": self._on_any_loses,
+            "loses": self._on_loses,
+        }
         self._real = RealPrograms(host)
 
     @property
@@ -83,7 +93,7 @@ class Dispatcher:
         if request == "call":
             self._on_call(peer, *fields)
         elif request == "status":
-            self.shim_processes[peer].call._status = int(fields[0])
+            self.shim_processes[peer].call.status = int(fields[0])
         elif request == "signal":
             if not self.shim_processes[peer].loses_signal():
                 self.shim_processes[peer].waiting = False
@@ -91,21 +101,21 @@ class Dispatcher:
         else:
             if shell := self.shells.get(peer):
                 shell.idle = False
-            if (answer := getattr(self, f"_on_{request}")(peer, **json.loads(fields[0]))) is not None:
+            if (answer := self._handlers[request](peer, **json.loads(fields[0]))) is not None:
                 self.channel.send(peer, json.dumps(answer))
 
     def _on_call(self, peer: Peer, pid: str, call_id: str, place: str, cwd: str, path: str, *argv: str) -> None:
         if call_id in self._handed_over:
             call, script = self._handed_over.pop(call_id)
         elif program := self._behind_wrapper(int(pid), argv, self._shims.behind(path), cwd):
-            call, script = Call(argv[0], list(argv), cwd), [RunReal(program)]
+            call, script = CallRecord(argv[0], list(argv), cwd), [RunReal(program)]
         else:
-            call = Call(argv[0], list(argv), cwd, self.elapsed())
+            call = CallRecord(argv[0], list(argv), cwd, self.elapsed())
             line, _, rest = place.partition(" ")
             if line.isdigit():
-                call._line, (call._site, _, call._script) = int(line), rest.partition(":")
+                call.line, (call.site, _, call.script) = int(line), rest.partition(":")
             script = self._script_for(call, self._shims.behind(path))
-        call._pid = call._pid or int(pid)
+        call.pid = call.pid or int(pid)
 
         def environment() -> list[bytes]:
             return self._host.initial_environment(int(pid))
@@ -133,7 +143,7 @@ class Dispatcher:
             code = f"exit {BROKEN}"
         self.channel.send(peer, code)
 
-    def _script_for(self, call: Call, path: str) -> list[steps.Step]:
+    def _script_for(self, call: CallRecord, path: str) -> list[steps.Step]:
         def real() -> RunReal | None:
             program = self._shims.real(call.argv[0], path, call.cwd)
             return RunReal(program, self.observing) if program else None
@@ -141,19 +151,19 @@ class Dispatcher:
         stub = self.plan.stubs.get(call.command)
         return completion.with_normal_work(self.plan.decide(call), call, stub, self.clock_is_virtual, real)
 
-    def _hand_over(self, call: Call, script: list[steps.Step]) -> tuple[str, str]:
+    def _hand_over(self, call: CallRecord, script: list[steps.Step]) -> tuple[str, str]:
         call_id = str(next(self._ids))
         self._handed_over[call_id] = call, script
         return self._shims.off_path(call.command), call_id
 
-    def _prepare_orphan(self, call: Call) -> tuple[str, str]:
+    def _prepare_orphan(self, call: CallRecord) -> tuple[str, str]:
         return self._hand_over(call, [steps.Hang()])
 
-    def _call_from(self, peer: Peer, argv: list[str], cwd: str, place: tuple[str, int, str] | None) -> Call:
-        call = Call(os.path.basename(argv[0]), argv, cwd, self.elapsed())
+    def _call_from(self, peer: Peer, argv: list[str], cwd: str, place: tuple[str, int, str] | None) -> CallRecord:
+        call = CallRecord(os.path.basename(argv[0]), argv, cwd, self.elapsed())
         if place:
-            call._script, call._line, branch = place
-            call._shell = self.shells[peer].pid, branch
+            call.script, call.line, branch = place
+            call.shell = self.shells[peer].pid, branch
         return call
 
     def _on_join(self, peer: Peer, pid: int) -> bool:
@@ -171,7 +181,7 @@ class Dispatcher:
         script = self._script_for(call, path)
         match script:
             case [RunReal(_, False, None)] | [steps.Unrunnable()] if not call.fault:
-                call._status = None if isinstance(script[0], RunReal) else 127
+                call.status = None if isinstance(script[0], RunReal) else 127
                 return {"path": path}
             case [steps.Unrunnable(code)]:
                 return {"errno": code}
@@ -182,7 +192,7 @@ class Dispatcher:
 
     def _on_builtin(self, peer: Peer, **details: Any) -> completion.Effect:
         call = self._call_from(peer, **details)
-        call._is_builtin = True
+        call.is_builtin = True
         effect = completion.effect_on_builtin(self.plan.decide(call))
         if effect is None:
             why = f"{call.command} is built into ftsh, so it can only be made to fail, hang or be slow"

@@ -11,16 +11,26 @@ from pathlib import Path
 from typing import IO, Any, BinaryIO
 
 import ftsh_faults._sandbox.landlock as landlock
-from ftsh._api.arguments import Argument, Script, checked_timeout, program_task, script_task
-from ftsh._api.output import Collector, Spool
-from ftsh._api.result import deferred
-from ftsh._api.warm import Submission, WarmProcess
-from ftsh._api.wire import Leftover
-from ftsh._events import PROCESSES, Event, Kind
-from ftsh._process.environment import inherited_environment
-from ftsh._syntax.source import to_bytes
+from ftsh._internal import (
+    PROCESSES,
+    Argument,
+    Collector,
+    Event,
+    Kind,
+    Leftover,
+    Script,
+    Spool,
+    Submission,
+    WarmProcess,
+    checked_timeout,
+    deferred,
+    inherited_environment,
+    program_task,
+    script_task,
+    to_bytes,
+)
 from ftsh_faults._run.injector import Injector
-from ftsh_faults._run.result import Result
+from ftsh_faults._run.result import Ending, Result
 from ftsh_faults._run.service import NOT_STARTED
 from ftsh_faults._shims.folders import no_forking
 
@@ -58,7 +68,7 @@ def without_ftsh_settings(environment: Mapping[str, str]) -> dict[str, str]:
     return {name: value for name, value in environment.items() if not name.startswith("FTSH_")}
 
 
-def execute(injector: Injector, coshell: WarmProcess, run: Run) -> Result:
+def execute(injector: Injector, coshell: WarmProcess, run: Run) -> Ending:
     with ExitStack() as opened:  # held open, because a script may delete them
         files = {name: opened.enter_context(_fresh_file(f"{injector.private}/{name}")) for name in _FILES}
         if run.stdin is not None:
@@ -75,7 +85,7 @@ def _input_bytes(stdin: str | bytes | IO[Any] | Path) -> bytes:
     return to_bytes(data) if isinstance(data, str) else bytes(data)
 
 
-def _execute(injector: Injector, coshell: WarmProcess, run: Run, files: Mapping[str, BinaryIO]) -> Result:
+def _execute(injector: Injector, coshell: WarmProcess, run: Run, files: Mapping[str, BinaryIO]) -> Ending:
     timeout = checked_timeout(run.timeout)
     with Collector() as output, _clock_for(injector, run, output):
         environment = {
@@ -105,7 +115,7 @@ def _execute(injector: Injector, coshell: WarmProcess, run: Run, files: Mapping[
     stdout, stderr = (spool.abridged() if output.overflow else spool for spool in output.spools)
     recorded = [*_recorded_events(files["events"], abridged=stuck), *_fault_events(injector, earlier_firings)]
     left = _named(submission.leftovers, injector.private, job.pid, run)
-    return Result(
+    result = Result(
         status=job.status,
         stdout=deferred(stdout),
         stderr=deferred(stderr),
@@ -113,11 +123,14 @@ def _execute(injector: Injector, coshell: WarmProcess, run: Run, files: Mapping[
         events=sorted(recorded, key=lambda event: event.time),
         elapsed=elapsed,
         leaks=[] if stuck else left,
-        _stuck=left if stuck else None,
-        _deadlocked=deadlocked,
-        _overflow=output.overflow,
-        _timed_out_at=timed_out_at,
-        _pid=job.pid,
+    )
+    return Ending(
+        result,
+        pid=job.pid,
+        stuck=left if stuck else None,
+        deadlocked=deadlocked,
+        overflow=output.overflow,
+        timed_out_at=timed_out_at,
     )
 
 
@@ -202,9 +215,9 @@ def _fault_events(injector: Injector, since: int) -> Iterator[Event]:
     for firing in injector.plan.firings[since:]:
         call = firing.call
         moment = injector.clock.wall_time() - injector.dispatcher.elapsed() + call.time
-        pid, branch = call._shell or (0, "")
+        pid, branch = call.shell or (0, "")
         text = " ".join(firing.armed.fault.words[0 if firing.armed.folder else 1 :])
-        yield Event(Kind.FAULT, moment, pid, call._script, call._line, branch, call.command, text, call.argv, call._pid)
+        yield Event(Kind.FAULT, moment, pid, call.script, call.line, branch, call.command, text, call.argv, call.pid)
 
 
 def _named(leftovers: list[Leftover], private: str, leader: int, run: Run) -> list[Leftover]:

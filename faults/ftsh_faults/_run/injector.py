@@ -7,10 +7,9 @@ from collections.abc import Mapping
 
 import ftsh_faults._model.unfired as unfired
 import ftsh_faults._sandbox.scratch as scratch_folders
-from ftsh._process.hosts import choose_host
-from ftsh._settings import wants_portable
+from ftsh._internal import choose_host, wants_portable
 from ftsh_faults._clock.shared import Clock
-from ftsh_faults._model.call import Call
+from ftsh_faults._model.call import CallRecord
 from ftsh_faults._model.fault import Fault, Stub
 from ftsh_faults._model.plan import Armed, Plan
 from ftsh_faults._run.dispatcher import Dispatcher
@@ -113,7 +112,7 @@ class Injector:
             self.plan.stubs = stubs
             self.dispatcher.plan = self.plan
 
-    def calls(self, command: str | None = None) -> list[Call]:
+    def calls(self, command: str | None = None) -> list[CallRecord]:
         if self.is_live:
             self.service.sync()
         return [call for call in self.plan.calls if command in (None, call.command)]

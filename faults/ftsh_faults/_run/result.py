@@ -4,8 +4,7 @@ import shlex
 from dataclasses import dataclass, field
 
 import ftsh
-from ftsh._api.wire import Leftover
-from ftsh._events import printable
+from ftsh._internal import Leftover, printable
 
 
 @dataclass(frozen=True, repr=False)
@@ -14,11 +13,18 @@ class Result(ftsh.Result):
 
     elapsed: float = 0.0
     leaks: list[Leftover] = field(default_factory=list)
-    _stuck: list[Leftover] | None = field(default=None, repr=False)  # all its processes, if it never ended
-    _deadlocked: bool = field(default=False, repr=False)
-    _overflow: str | None = field(default=None, repr=False)
-    _timed_out_at: float | None = field(default=None, repr=False)
-    _pid: int = field(default=0, repr=False)
+
+
+@dataclass(frozen=True)
+class Ending:
+    """How a run ended: the result, and what only the testbed's own reports need."""
+
+    result: Result
+    pid: int
+    stuck: list[Leftover] | None = None  # all its processes, if it never ended
+    deadlocked: bool = False
+    overflow: str | None = None  # the complaint, if it wrote too much
+    timed_out_at: float | None = None
 
 
 def describe_process(process: Leftover) -> str:

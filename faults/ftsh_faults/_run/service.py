@@ -6,8 +6,7 @@ import threading
 import time
 from collections.abc import Callable
 
-from ftsh._api.output import Collector
-from ftsh._process.host import Host
+from ftsh._internal import Collector, Host
 from ftsh_faults._clock.shared import Clock
 from ftsh_faults._clock.survey import IdleSurvey, KnownWaits
 from ftsh_faults._run.dispatcher import Dispatcher

@@ -7,16 +7,20 @@ import select
 import signal
 from typing import Any, NoReturn
 
-from ftsh._events import PROCESSES, Event
-from ftsh._process.errors import os_error
-from ftsh._process.family import Family
-from ftsh._process.files import Directory
-from ftsh._process.host import Environment, Process
-from ftsh._process.launch import Launch
-from ftsh._process.scheduler import Ready
-from ftsh._process.streams import Stream
-from ftsh._process.system import System
-from ftsh._settings import Settings
+from ftsh._internal import (
+    PROCESSES,
+    Directory,
+    Environment,
+    Event,
+    Family,
+    Launch,
+    Process,
+    Ready,
+    Settings,
+    Stream,
+    System,
+    os_error,
+)
 from ftsh_faults._clock.shared import Clock
 from ftsh_faults._shims.client import Client
 

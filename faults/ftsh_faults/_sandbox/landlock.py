@@ -13,8 +13,7 @@ import struct
 import sys
 from dataclasses import dataclass
 
-from ftsh._process.errors import os_error
-from ftsh._process.libc import last_errno, libc
+from ftsh._internal import last_errno, libc, os_error
 
 _CREATE_RULESET, _ADD_RULE, _RESTRICT_SELF, _MOUNT_SETATTR = 444, 445, 446, 442
 _OPEN_TREE, _MOVE_MOUNT, _TREE_CLONE, _FROM_DESCRIPTOR = 428, 429, 1, 4

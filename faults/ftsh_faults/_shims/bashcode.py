@@ -6,8 +6,7 @@ import signal
 import sys
 from collections.abc import Callable, Sequence
 
-from ftsh._process.spawn import lacks_interpreter_line
-from ftsh._syntax.source import to_bytes
+from ftsh._internal import lacks_interpreter_line, to_bytes
 from ftsh_faults._shims.real import argv0_for
 
 _HELPER = os.path.join(os.path.dirname(__file__), "helper.py")

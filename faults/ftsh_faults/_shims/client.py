@@ -8,7 +8,7 @@ import json
 import os
 from typing import Any, Self
 
-from ftsh._process.scratch import read_exactly, write_fully
+from ftsh._internal import read_exactly, write_fully
 
 TICKET_LENGTH = 6
 LENGTH_DIGITS = 10

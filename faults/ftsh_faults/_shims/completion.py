@@ -7,10 +7,9 @@ import re
 from collections.abc import Callable
 from typing import TypedDict
 
-from ftsh._syntax.nodes import SECONDS_IN
-from ftsh._syntax.source import to_bytes, to_text
+from ftsh._internal import SECONDS_IN, to_bytes, to_text
 from ftsh_faults import steps
-from ftsh_faults._model.call import Call
+from ftsh_faults._model.call import CallRecord
 from ftsh_faults._model.fault import Fault, Stub
 from ftsh_faults._model.kinds import MOUNT_ERRORS
 from ftsh_faults._shims.process import RunReal
@@ -29,7 +28,7 @@ class Effect(TypedDict, total=False):
 
 
 def with_normal_work(
-    faulted: list[steps.Step], call: Call, stub: Stub | None, virtual: bool, real: Callable[[], RunReal | None]
+    faulted: list[steps.Step], call: CallRecord, stub: Stub | None, virtual: bool, real: Callable[[], RunReal | None]
 ) -> list[steps.Step]:
     truncate = None
     for index, step in enumerate(faulted):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import ftsh_faults._shims.bashcode as bashcode
 from ftsh_faults import steps
-from ftsh_faults._model.call import Call
+from ftsh_faults._model.call import CallRecord
 
 
 @dataclass(frozen=True)
@@ -22,11 +22,11 @@ class ShimProcess:
     def __init__(
         self,
         pid: int,
-        call: Call,
+        call: CallRecord,
         script: Iterable[steps.Step],
         environment: Callable[[], list[bytes]],
         spare_file: str,
-        prepare_orphan: Callable[[Call], tuple[str, str]],
+        prepare_orphan: Callable[[CallRecord], tuple[str, str]],
     ) -> None:
         self.pid = pid
         self.call = call
@@ -66,12 +66,12 @@ class ShimProcess:
             case steps.Stderr(text):
                 return bashcode.write(2, text)
             case steps.Exit(status):
-                self.call._status = self.call._status or status
+                self.call.status = self.call.status or status
                 return f"exit {status:d}"
             case steps.Die(number):
                 return bashcode.die(int(number))
             case steps.Unrunnable(errno.ENOENT):
-                self.call._status = 127
+                self.call.status = 127
                 return bashcode.write(2, f"{name}: command not found\n") + "; exit 127"
             case steps.Unrunnable(code):
                 return bashcode.write(2, f"{name}: {os.strerror(code)}\n") + "; exit 126"

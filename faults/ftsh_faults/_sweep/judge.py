@@ -5,8 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ftsh._events import printable
-from ftsh._syntax.source import to_text
+from ftsh._internal import printable, to_text
 from ftsh_faults._run.result import describe_process, draw_tree
 from ftsh_faults._sweep.noise import Noise
 from ftsh_faults._sweep.snapshot import Entry
@@ -25,7 +24,7 @@ class Verdict(NamedTuple):
 
 def judge(trial: Trial, cleans: Sequence[Trial], has_check: bool) -> Verdict:
     if trial.hung:
-        return Verdict("hung", [trial.result._overflow or "it never ended:", *draw_tree(trial.result._stuck or [])])
+        return Verdict("hung", [trial.ending.overflow or "it never ended:", *draw_tree(trial.ending.stuck or [])])
     if trial.failed_check is not None:
         said = printable(trial.failed_check[-200:])
         return Verdict("damaged", [f"the check failed{': ' if said else ''}{said}", *_differences(trial, cleans)])

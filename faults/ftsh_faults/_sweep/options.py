@@ -10,7 +10,8 @@ from typing import Any
 import ftsh_faults._model.values as values
 from ftsh_faults._errors import FaultError
 from ftsh_faults._model.fault import Fault, Stub, command_fault
-from ftsh_faults._model.registry import SELECTORS, Option, Registry, read_options
+from ftsh_faults._model.options import SELECTORS, Option, read_options
+from ftsh_faults._model.registry import Registry
 from ftsh_faults._model.words import join_words, key_values, split_words
 
 MAX_RUNS = 1000

@@ -1,12 +1,11 @@
 """The results of a sweep: as objects, as text and as JSON."""
 
-import json
 import shlex
 from collections import Counter
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
-from ftsh._events import printable
+from ftsh._internal import printable
 
 JSON_FORMAT = 1
 FINDINGS = ("silent", "damaged", "hung", "leaked")
@@ -58,11 +57,9 @@ class SweepReport:
         total = f"{_counted(len(self.runs), 'run')}{' before the interruption' if self.interrupted else ''}"
         return f"{findings} in {total}" + (f": {verdicts}" if verdicts else "")
 
-    def _as_json(self) -> dict[str, Any]:
-        return {"format": JSON_FORMAT, **asdict(self)}
 
-    def _json_text(self) -> str:
-        return json.dumps(self._as_json(), indent=2) + "\n"
+def report_as_json(report: SweepReport) -> dict[str, Any]:
+    return {"format": JSON_FORMAT, **asdict(report)}
 
 
 def report_from_json(stored: dict[str, Any]) -> SweepReport:

@@ -10,8 +10,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
 
 import ftsh_faults._sandbox.landlock as landlock
-from ftsh._api.result import spooled
-from ftsh._events import printable
+from ftsh._internal import printable, spooled
 from ftsh_faults._errors import SweepError
 from ftsh_faults._model.fault import Fault, command_fault
 from ftsh_faults._model.words import join_words
@@ -121,8 +120,8 @@ class _Sweep:
         if trial.hung:
             problem = "\n  ".join(
                 [
-                    f"had {trial.result._overflow}" if trial.result._overflow else "never ended:",
-                    *draw_tree(trial.result._stuck or []),
+                    f"had {trial.ending.overflow}" if trial.ending.overflow else "never ended:",
+                    *draw_tree(trial.ending.stuck or []),
                 ]
             )
         elif trial.result.status:
@@ -172,7 +171,7 @@ class _Sweep:
         own = [call for call in trial.calls if call.command == fault.target]
         if not (hit := next((call for call in own if call.fault), None)):
             raise SweepError(f"the fault `{fault}` never fired: the program no longer makes that call")
-        location = f"{hit._script}:{hit._line}" if hit._line else None
+        location = f"{hit.script}:{hit.line}" if hit.line else None
         return self._record(fault, trial, self._confirmed(worker, fault, trial), hit.argv, own.index(hit) + 1, location)
 
     def _confirmed(self, worker: Worker, fault: Fault, trial: Trial) -> Verdict:

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
 
-from ftsh._events import printable
-from ftsh_faults._model.call import Call
+from ftsh._internal import printable
+from ftsh_faults._model.call import CallRecord
 from ftsh_faults._sweep.noise import Noise
 from ftsh_faults._sweep.options import SweepOptions
 from ftsh_faults._sweep.trial import Trial
@@ -27,7 +27,7 @@ _LARGEST_SCRIPT = 1 << 20
 
 @dataclass(frozen=True)
 class Target:
-    call: Call
+    call: CallRecord
     number: int  # among the calls of its command, from 1
     location: str | None
     mentions: int  # how many lines of the script name the command
@@ -53,7 +53,7 @@ def find_targets(observed: Trial, cleans: Sequence[Trial], options: SweepOptions
     # The calls of one pipeline start in any order, so those of one line are sorted by name.
     first_seen: dict[object, int] = {}
     order = {
-        call: first_seen.setdefault((call._script, call._line, call._site) if call._line else call, index)
+        call: first_seen.setdefault((call.script, call.line, call.site) if call.line else call, index)
         for index, call in enumerate(observed.calls)
     }
     targets = [target for target in targets if target.call is not observed.itself]
@@ -68,11 +68,11 @@ def choose(targets: list[Target], options: SweepOptions) -> tuple[list[Target], 
         call = target.call
         if call.command in options.skip or (options.only and call.command not in options.only):
             excluded[call.command] += 1
-        elif call._status and not (call._status == 1 and error_status(call.command)):
-            notes.append(f"{describe(target)}: it fails in the clean run, with status {call._status}")
+        elif call.status and not (call.status == 1 and error_status(call.command)):
+            notes.append(f"{describe(target)}: it fails in the clean run, with status {call.status}")
         else:
             flags = tuple(re.sub(r"\d+|=.*", "", word) for word in call.argv[1:] if word.startswith("-"))
-            groups.setdefault((call.command, call._script, call._line, call._site, flags), []).append(target)
+            groups.setdefault((call.command, call.script, call.line, call.site, flags), []).append(target)
     chosen = set()
     for group in groups.values():
         sample = _sample(group, options) if _is_loop(group, options) else group
@@ -104,7 +104,7 @@ def describe(target: Target) -> str:
     return f"{shlex.join(target.call.argv)[:200]}" + (f" ({target.location})" if target.location else "")
 
 
-def _arguments(call: Call) -> str:
+def _arguments(call: CallRecord) -> str:
     return " ".join(call.argv[1:])
 
 
@@ -121,13 +121,13 @@ def _sample(group: list[Target], options: SweepOptions) -> list[Target]:
 def _is_loop(group: list[Target], options: SweepOptions) -> bool:
     if not options.loop_sample or len(group) <= options.loop_sample:
         return False
-    return bool(group[0].call._line) or group[0].mentions < len(group)
+    return bool(group[0].call.line) or group[0].mentions < len(group)
 
 
-def _location(call: Call, mentions: list[str]) -> str | None:
+def _location(call: CallRecord, mentions: list[str]) -> str | None:
     """ftsh and bash say where a call was made. Otherwise it is known if just one line names the command."""
-    if call._line and call._script:
-        return f"{os.path.normpath(call._script)}:{call._line}"
+    if call.line and call.script:
+        return f"{os.path.normpath(call.script)}:{call.line}"
     return mentions[0] if len(mentions) == 1 else None
 
 

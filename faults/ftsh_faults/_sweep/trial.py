@@ -9,13 +9,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import ftsh_faults._sandbox.scratch as scratch_folders
-from ftsh._api.result import spooled
-from ftsh._api.wire import Leftover
-from ftsh_faults._model.call import Call
+from ftsh._internal import Leftover, spooled
+from ftsh_faults._model.call import CallRecord
 from ftsh_faults._model.fault import Fault
 from ftsh_faults._run.execute import Run, execute, start_warm_process
 from ftsh_faults._run.injector import Injector
-from ftsh_faults._run.result import Result
+from ftsh_faults._run.result import Ending, Result
 from ftsh_faults._sandbox.copies import Original
 from ftsh_faults._sweep.options import SweepOptions
 from ftsh_faults._sweep.snapshot import SCRATCH, Entry, snapshot
@@ -31,17 +30,21 @@ trap 'printf -v FTSH_FAULTS_LINE "%s %s:%s%.0s" "$LINENO" "${BASH_LINENO[*]-}" "
 
 @dataclass(frozen=True)
 class Trial:
-    result: Result
+    ending: Ending
     stdout: str
     files: dict[str, Entry]
-    calls: list[Call]
-    itself: Call | None  # it counts among the calls, but is not worth failing
+    calls: list[CallRecord]
+    itself: CallRecord | None  # it counts among the calls, but is not worth failing
     fired: bool
     failed_check: str | None  # what the check printed
 
     @property
+    def result(self) -> Result:
+        return self.ending.result
+
+    @property
     def hung(self) -> bool:
-        return self.result._stuck is not None
+        return self.ending.stuck is not None
 
     @property
     def leaks(self) -> list[Leftover]:
@@ -104,17 +107,17 @@ class Worker:
             confinement=None if options.unconfined else confinement, ends_on_deadlock=True, grace=None,
             overrides={**(tracing if trace else {}), **{k: v for k, v in environment.items() if k.startswith("FTSH_")}},
         )  # fmt: skip
-        result = execute(injector, self._coshell, run)
-        calls = [call for call in injector.calls() if not call._is_builtin]
+        ending = execute(injector, self._coshell, run)
+        calls = [call for call in injector.calls() if not call.is_builtin]
         # After `#!/usr/bin/env bash`, the first call is the program itself.
-        itself = calls[0] if calls and args and calls[0]._pid == result._pid and args[0] in calls[0].argv[1:] else None
+        itself = calls[0] if calls and args and calls[0].pid == ending.pid and args[0] in calls[0].argv[1:] else None
         for call in calls:
             call.argv = [self._general(word) for word in call.argv]
-            call._script = call._script.removeprefix(self._work + "/")
+            call.script = call.script.removeprefix(self._work + "/")
         fired = bool(injector.plan.firings)
         scratch_folders.remove(own["HOME"] + "/.cache")
         files = snapshot(self._work, "", injector.private) | snapshot(own["HOME"], "~/", injector.private)
-        return Trial(result, self._general(_comparable(result)), files, calls, itself, fired, self._check(run))
+        return Trial(ending, self._general(_comparable(ending.result)), files, calls, itself, fired, self._check(run))
 
     def _general(self, text: str) -> str:
         return text.replace(self._injector.private, SCRATCH)
@@ -143,7 +146,7 @@ class Worker:
         check = Run(
             ["/bin/sh", "-c", self._options.check], run.cwd, run.environment, run.timeout, confinement=run.confinement
         )
-        result = execute(self._injector, self._coshell, check)
+        result = execute(self._injector, self._coshell, check).result
         return (
             self._general(spooled(result, "stdout").tail() + spooled(result, "stderr").tail()).strip()
             if result.status

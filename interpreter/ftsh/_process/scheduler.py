@@ -36,18 +36,18 @@ class Timer:
 class Scope:
     """A stretch of a task that can be cancelled, together with all the scopes and tasks inside it."""
 
-    __slots__ = ("_children", "_parent", "_scheduler", "_timer", "doomed", "expired", "task")
+    __slots__ = ("_parent", "_scheduler", "_timer", "doomed", "expired", "inner", "task")
 
     def __init__(self, scheduler: "Scheduler", parent: "Scope | None", task: "Task | None") -> None:
         self._scheduler = scheduler
         self._parent = parent
-        self._children: dict[Scope, None] = {}
+        self.inner: dict[Scope, None] = {}
         self._timer: Timer | None = None
         self.task = task
         self.doomed: bool = parent.doomed if parent else False
         self.expired: bool = parent.expired if parent else False
         if parent:
-            parent._children[self] = None
+            parent.inner[self] = None
 
     def cancel(self, by_deadline: bool = False) -> None:
         self._scheduler.last_cancellation = monotonic()
@@ -56,7 +56,7 @@ class Scope:
             scope = pending.pop()
             if not scope.doomed:
                 scope.doomed, scope.expired = True, by_deadline
-                pending.extend(reversed(scope._children))
+                pending.extend(reversed(scope.inner))
                 if scope.task:
                     self._scheduler.wake(scope.task)
 
@@ -65,7 +65,7 @@ class Scope:
 
     def close(self) -> None:
         assert self._parent
-        del self._parent._children[self]
+        del self._parent.inner[self]
         if self._timer:
             self._scheduler.forget(self._timer)
         self.task = None

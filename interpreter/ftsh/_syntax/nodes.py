@@ -21,6 +21,9 @@ class ParenthesizedVariable(Variable):
 
     __slots__ = ()
 
+    def __repr__(self) -> str:
+        return repr(Variable(*self))  # to which it is equal
+
 
 class Word(NamedTuple):
     pieces: tuple[Literal | Variable, ...]

@@ -31,7 +31,7 @@ def load() -> lark.Lark:
         stored = json.load(file, object_pairs_hook=_with_integer_keys)
     if stored["lark"] != _LARK_RELEASE:
         return compute(Builder())
-    restore: Any = lark.Lark._load_from_dict
+    restore: Any = lark.Lark._load_from_dict  # noqa: SLF001 - the public loader takes only pickles
     return cast(lark.Lark, restore(stored["data"], stored["memo"], transformer=Builder()))
 
 

@@ -1,0 +1,83 @@
+"""The one door through which pytest_ftsh reaches into the testbed. It is no public interface."""
+
+from typing import TYPE_CHECKING
+
+import ftsh_faults._model.values as values
+import ftsh_faults._sandbox.landlock as landlock
+import ftsh_faults._sandbox.scratch as scratch_folders
+from ftsh._internal import find_export
+from ftsh_faults._errors import FaultError, FaultNeverFired, FuseUnavailable, SweepError, unknown
+from ftsh_faults._model.call import CallRecord
+from ftsh_faults._model.fault import Fault, Stub, command_name, parse_fault, parse_mount_fault, parse_stub
+from ftsh_faults._model.kind import HOOK
+from ftsh_faults._model.options import read_value
+from ftsh_faults._model.registry import Registry
+from ftsh_faults._model.words import key_values, split_words
+from ftsh_faults._report.destination import LCOV, PAGE, ReportForm, check_destination
+from ftsh_faults._report.page import Timeline, read_sources, render
+from ftsh_faults._run.execute import Run, current_environment, execute, start_warm_process, without_ftsh_settings
+from ftsh_faults._run.injector import Injector
+from ftsh_faults._run.result import Ending, Result, describe_process, draw_tree
+from ftsh_faults._sweep.options import Acceptance, SweepOptions, read_acceptance, read_sweep_options
+from ftsh_faults._sweep.report import SweepReport, report_as_json, report_from_json
+from ftsh_faults._testbed import Testbed
+
+if TYPE_CHECKING:
+    from ftsh_faults._model.fake import fake_values
+    from ftsh_faults._sweep.sweep import sweep
+
+__all__ = [
+    "HOOK",
+    "LCOV",
+    "PAGE",
+    "Acceptance",
+    "CallRecord",
+    "Ending",
+    "Fault",
+    "FaultError",
+    "FaultNeverFired",
+    "FuseUnavailable",
+    "Injector",
+    "Registry",
+    "ReportForm",
+    "Result",
+    "Run",
+    "Stub",
+    "SweepError",
+    "SweepOptions",
+    "SweepReport",
+    "Testbed",
+    "Timeline",
+    "check_destination",
+    "command_name",
+    "current_environment",
+    "describe_process",
+    "draw_tree",
+    "execute",
+    "fake_values",
+    "key_values",
+    "landlock",
+    "parse_fault",
+    "parse_mount_fault",
+    "parse_stub",
+    "read_acceptance",
+    "read_sources",
+    "read_sweep_options",
+    "read_value",
+    "render",
+    "report_as_json",
+    "report_from_json",
+    "scratch_folders",
+    "split_words",
+    "start_warm_process",
+    "sweep",
+    "unknown",
+    "values",
+    "without_ftsh_settings",
+]
+
+_SLOW_TO_IMPORT = {"fake_values": "_model.fake", "sweep": "_sweep.sweep"}
+
+
+def __getattr__(name: str) -> object:
+    return find_export("ftsh_faults", name, _SLOW_TO_IMPORT, [_SLOW_TO_IMPORT.get(name, "")])
