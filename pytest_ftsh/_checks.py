@@ -4,9 +4,10 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from ftsh._internal import Kind, format_seconds, signal_name
-from ftsh_faults._internal import CallRecord, Ending, Result, describe_process
+from ftsh_faults._internal import CallRecord, Ending, Result, Sandbox, describe_process
 from pytest_ftsh._expectations import Calls, Elapsed, Expectation, Leaks, Signals, Status, Text, Waits
 from pytest_ftsh._mishaps import is_syntax_error
 from pytest_ftsh._text_checks import TextChecks
@@ -25,6 +26,7 @@ class Outcome:
     ending: Ending
     calls: list[CallRecord]
     folder: str
+    sandbox: Sandbox | None
     is_ftsh: bool
     mishap: str | None  # why a status that is not 0 is not the script's own doing
 
@@ -32,12 +34,16 @@ class Outcome:
     def result(self) -> Result:
         return self.ending.result
 
+    def reach(self, path: str, follow: bool) -> Path:
+        """A file as the script left it."""
+        return self.sandbox.path(Path(self.folder, path), follow) if self.sandbox else Path(self.folder, path)
+
 
 def check_all(expectations: Sequence[Expectation], outcome: Outcome) -> Iterator[Unmet]:
     """The last `status` or `leaks` wins, so that a scenario can differ from the rest of its file."""
     last = {type(one): one for one in [*_DEFAULTS, *expectations]}
     others = [one for one in expectations if not isinstance(one, Status | Leaks)]
-    texts = TextChecks(outcome.result, outcome.folder)
+    texts = TextChecks(outcome.result, outcome.reach)
     reads_errors = any(isinstance(one, Text) and one.source in ("stderr", "log") and not one.negated for one in others)
     ended = outcome.ending.stuck is None  # if not, it has neither a status nor leaks
     for expectation in [*([last[Status], last[Leaks]] if ended else []), *others]:

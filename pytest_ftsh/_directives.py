@@ -8,12 +8,14 @@ from pathlib import Path, PurePath
 from ftsh._internal import UsageError, printable, read_invocation
 from ftsh_faults._internal import (
     FaultError,
+    Option,
     Registry,
     key_values,
     parse_fault,
     parse_mount_fault,
     parse_stub,
     read_acceptance,
+    read_options,
     read_sweep_options,
     read_value,
     split_words,
@@ -21,7 +23,7 @@ from ftsh_faults._internal import (
     values,
 )
 from pytest_ftsh._expectations import parse_expectation
-from pytest_ftsh._scenario import Mark, Scenario
+from pytest_ftsh._scenario import Mark, SandboxRequest, Scenario
 
 _DIRECTIVE = re.compile(r"[ \t]*#:(?=\s|[A-Za-z])\s?(.*\S)\s*")
 _SPACES = r"[^\S\n]*"
@@ -51,6 +53,8 @@ _FORMS = {
     "sweep": (0, _ANY, "[kinds=fail,hang]"),
     "accept": (1, 3, "CMD [KIND] [args=GLOB]"),
     "confine": (0, 0, ""),
+    "sandbox": (0, 2, "[root=yes] [files=DIR]"),
+    "trace": (1, 1, "yes|no"),
     "fault": (2, _ANY, "CMD KIND [option=value...]"),
     "nfs": (2, _ANY, "PATH KIND [option=value...]"),
     "expect": (1, _ANY, "WHAT..."),
@@ -150,6 +154,11 @@ class _Reader:
             common.name, common.line = "sweep", common.sweep_line
             scenarios.append(common)
         for scenario in scenarios:
+            for line, path, _ in scenario.files:
+                if os.path.isabs(path) and not scenario.sandbox:
+                    raise DirectiveError(line, f"{path!r} is not a relative path: an absolute one needs `#: sandbox`")
+            if scenario.sandbox and scenario.confined:
+                raise DirectiveError(scenario.sandbox.line, "a sandbox confines the script already: drop `#: confine`")
             if scenario.sweep is not None and scenario.faults:
                 raise DirectiveError(scenario.sweep_line, "a sweep brings its own faults: give it a scenario with none")
         return scenarios
@@ -178,7 +187,7 @@ class _Reader:
         self._now.options += flags
 
     def _file(self, path: str, *words: str) -> None:
-        if not _stays_inside(path):
+        if not _stays_inside(path.lstrip("/")):
             raise FaultError(f"{path!r} is not a relative path inside the test's directory")
         if path.endswith("/") and words:
             raise FaultError(f"{path!r} is a folder, which cannot hold text")
@@ -242,6 +251,15 @@ class _Reader:
 
     def _confine(self) -> None:
         self._now.confined = True
+
+    def _sandbox(self, *words: str) -> None:
+        known = {"root": Option(values.switch, False), "files": Option(values.text, None)}
+        given = read_options("sandbox", known, key_values(words))
+        files = None if given["files"] is None else self._beside(given["files"])
+        self._now.sandbox = SandboxRequest(self._line, given["root"], files)
+
+    def _trace(self, switch: str) -> None:
+        self._now.trace = read_value("trace", values.switch, switch)
 
     def _fault(self, *words: str) -> None:
         self._now.faults[parse_fault(self._registry, words)] = self._line

@@ -16,8 +16,11 @@ from ftsh_faults._internal import (
     FuseUnavailable,
     Result,
     Run,
+    SandboxFiles,
+    SandboxUnavailable,
     SweepReport,
     Testbed,
+    TracingUnavailable,
     unknown,
 )
 from pytest_ftsh._session import Record, repeat_command, session_of
@@ -30,8 +33,9 @@ _testbed = pytest.StashKey["_FixtureTestbed"]()
 class _FixtureTestbed(Testbed):
     """A testbed with the session's warm process and settings, whose runs reach the session's reports."""
 
-    def __init__(self, item: pytest.Item) -> None:
-        self._item = item
+    def __init__(self, request: pytest.FixtureRequest) -> None:
+        self._request = request
+        self._item = item = request.node
         self._shared = session_of(item.config)
         super().__init__(self._shared.seed_for(item))
         self._registry = self._shared.registry()
@@ -58,8 +62,17 @@ class _FixtureTestbed(Testbed):
         virtual = clock == "virtual" if clock else bool(injector.dispatcher.virtual or injector.plan.armed)
         return self._run(script, args, timeout, cwd, env, stdin, options=options, virtual=virtual)
 
-    def _coshell(self) -> WarmProcess:
-        return self._shared.coshell()
+    def _warm_process(self) -> WarmProcess:
+        return self._shared.warm_process()
+
+    def sandbox(self, root: bool = False, files: str | os.PathLike[str] | None = None) -> SandboxFiles:
+        try:
+            return super().sandbox(root, files)
+        except SandboxUnavailable as error:
+            pytest.skip(str(error))
+
+    def _folders_in_use(self) -> list[str]:
+        return [str(self._request.getfixturevalue("tmp_path")), str(self._item.path)]
 
     def _on_result(self, run: Run, result: Result) -> None:
         texts = {"-c": run.script} if isinstance(run.script, str) else {}
@@ -71,7 +84,7 @@ class _FixtureTestbed(Testbed):
     def _add(self, fault: Fault) -> None:
         try:
             super()._add(fault)
-        except FuseUnavailable as error:
+        except (FuseUnavailable, TracingUnavailable) as error:
             pytest.skip(str(error))
 
 
@@ -101,7 +114,7 @@ def open_testbed(request: pytest.FixtureRequest) -> Iterator[Testbed]:
         plugins.register(_Verifier(), "ftsh-verifier")
     # If the test patches PATH too, monkeypatch must end by restoring the original, and not the one with shims.
     request.getfixturevalue("monkeypatch").setenv("PATH", os.environ.get("PATH", os.defpath))
-    with _FixtureTestbed(request.node) as testbed:
+    with _FixtureTestbed(request) as testbed:
         request.node.stash[_testbed] = testbed
         try:
             yield testbed

@@ -3,7 +3,8 @@
 import os
 import shlex
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +14,19 @@ import pytest_ftsh._failure as _failure
 import pytest_ftsh._workdir as _workdir
 from ftsh._internal import ScriptError, read_source, spooled
 from ftsh_faults._internal import (
+    Blueprint,
     Ending,
     FaultError,
     FuseUnavailable,
     Injector,
     Run,
+    Sandbox,
+    SandboxUnavailable,
     SweepError,
+    TracingUnavailable,
     execute,
     landlock,
+    needed_paths,
     scratch_folders,
 )
 from pytest_ftsh._checks import Outcome, Unmet, check_all
@@ -53,35 +59,50 @@ class FtshItem(pytest.Item):
         scenario = self._scenario
         try:
             if scenario.sweep is None or scenario.expectations:
-                with closing(Injector(self._seed)) as injector:
-                    self._run(injector)
+                with closing(Injector(self._seed, scenario.trace)) as injector, ExitStack() as cleanup:
+                    self._run(injector, cleanup)
             if scenario.sweep is not None:
                 self._sweep()
         except DirectiveError as error:
             raise self._failed([Unmet(error.line, str(error))]) from None
         except (FaultError, SweepError, ScriptError) as error:
             raise self._failed([Unmet(None, str(error))]) from None
-        except FuseUnavailable as error:
+        except (FuseUnavailable, SandboxUnavailable, TracingUnavailable) as error:
             pytest.skip(str(error))
 
-    def _run(self, injector: Injector) -> None:
+    def _run(self, injector: Injector, cleanup: ExitStack) -> None:
         scenario, work = self._scenario, f"{injector.private}{'/scratch' * self._scenario.confined}/work"
         copies = _workdir.populate(work, scenario)
         run = self._plan_run(injector, work)
         self._arm(
             injector, work, (run.overrides if "PATH" in run.overrides else run.environment).get("PATH", os.defpath)
         )
-        ending = execute(injector, self._shared.coshell(), run)
+        if scenario.sandbox:
+            sandbox = cleanup.enter_context(closing(self._build_sandbox(injector, run)))
+            run = replace(run, sandbox=sandbox, environment={**run.environment, **sandbox.environment(run.environment)})
+        ending = execute(injector, self._shared.warm_process(), run)
         result = ending.result
         injector.unmount()
         self._shared.record(self, Record(result.events, copies, private=injector.private))
         mishap = self._mishap(ending, copies, work) if result.status and ending.stuck is None else None
-        outcome = Outcome(ending, injector.calls(), work, run.script is not None, mishap)
+        outcome = Outcome(ending, injector.calls(), work, run.sandbox, run.script is not None, mishap)
         if unmet := list(self._check(injector, outcome, run)):
             for name in ("stdout", "stderr"):
                 if text := spooled(result, name).tail(_LONGEST_SECTION):
                     self.add_report_section("call", name, text.encode(errors="replace").decode())
             raise self._failed(unmet, *_failure.describe_run(ending, outcome.calls, bool(run.virtual)))
+
+    def _build_sandbox(self, injector: Injector, run: Run) -> Sandbox:
+        scenario = self._scenario
+        texts = [str(scenario.script), *scenario.args, *run.environment.values(), *run.overrides.values()]
+        blueprint = Blueprint(
+            injector.private,
+            as_root=bool(scenario.sandbox and scenario.sandbox.as_root),
+            files=_workdir.trees_to_lay(run.cwd, scenario),
+            needed=needed_paths(os.sep, texts),
+            traced=injector.can_trace(),
+        )
+        return Sandbox(self._shared.warm_process(), blueprint)
 
     def _mishap(self, ending: Ending, copies: dict[str, str], work: str) -> str | None:
         script = self._scenario.script
@@ -110,6 +131,8 @@ class FtshItem(pytest.Item):
             virtual=clock == "virtual",
             confinement=confinement,
             ends_on_deadlock=True,
+            is_own_call=False,
+            wants_all_calls=any(isinstance(one, Calls | Signals) for one in scenario.expectations),
             overrides=_workdir.settings_for(scenario, self.path, self._seed),
         )
 

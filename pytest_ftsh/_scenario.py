@@ -15,6 +15,12 @@ class Mark(NamedTuple):
     reason: str | None = None
 
 
+class SandboxRequest(NamedTuple):
+    line: int
+    as_root: bool
+    files: Path | None
+
+
 @dataclass
 class Scenario:
     name: str
@@ -35,6 +41,8 @@ class Scenario:
     timeout: float | None = None
     timeout_line: int | None = None
     confined: bool = False
+    trace: bool = True
+    sandbox: SandboxRequest | None = None
     sweep: dict[str, Any] | None = None
     sweep_line: int = 0
     accept: list[Acceptance] = field(default_factory=list)

@@ -24,7 +24,7 @@ class Record:
 class Session:
     def __init__(self, config: pytest.Config) -> None:
         self._config = config
-        self._coshell: WarmProcess | None = None
+        self._warm: WarmProcess | None = None
         self._registry = Registry()
         self.listeners: list[Callable[[pytest.Item, Record], None]] = []
         self.clock: str | None = config.option.ftsh_clock
@@ -33,16 +33,16 @@ class Session:
         except FaultError as error:
             raise pytest.UsageError(f"{config.inipath or 'ini'}: {error}") from None
 
-    def coshell(self) -> WarmProcess:
-        if not (self._coshell and self._coshell.is_usable):
-            self._coshell = start_warm_process()
-            self._config.add_cleanup(self._coshell.close)
-        return self._coshell
+    def warm_process(self) -> WarmProcess:
+        if not (self._warm and self._warm.is_usable):
+            self._warm = start_warm_process()
+            self._config.add_cleanup(self._warm.close)
+        return self._warm
 
     def warm_up(self) -> None:
         """Start the interpreter while pytest is still collecting."""
         if not self._config.option.collectonly:
-            self.coshell()
+            self.warm_process()
 
     def registry(self) -> Registry:
         """With the kinds of every conftest.py and plugin that pytest has loaded so far."""

@@ -17,6 +17,11 @@ def sweep_scenario(item: pytest.Item, scenario: Scenario, seed: int) -> SweepRep
     private = scratch_folders.make_private()
     try:
         _workdir.populate(work := f"{private}/work", scenario)
+        given["files"] = [
+            *(str(item.path.parent / tree) for tree in given["files"]),
+            *_workdir.trees_to_lay(work, scenario),
+        ]
+        given["as_root"] = given["as_root"] or bool(scenario.sandbox and scenario.sandbox.as_root)
         options = SweepOptions(
             [*(interpreter or ["ftsh"]), str(scenario.script), *scenario.args],
             registry,
@@ -24,6 +29,7 @@ def sweep_scenario(item: pytest.Item, scenario: Scenario, seed: int) -> SweepRep
             work,
             stubs=scenario.stubs,
             seed=seed,
+            trace=scenario.trace,
             replay=parse_fault(registry, split_words(replay)) if replay else None,
             ftsh_options=scenario.options,
             stdin=scenario.stdin,

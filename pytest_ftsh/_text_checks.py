@@ -3,7 +3,7 @@
 import difflib
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from ftsh._internal import Spool, printable, spooled, to_bytes, to_text
@@ -20,15 +20,15 @@ _OVERLAP = 1 << 20
 class TextChecks:
     """Remembers how far each text has been matched, since several `contains` must come in order."""
 
-    def __init__(self, result: Result, folder: str) -> None:
+    def __init__(self, result: Result, reach: Callable[[str, bool], Path]) -> None:
         self._result = result
-        self._folder = folder
+        self._reach = reach
         self._reached: dict[tuple[str, str | None], int] = {}
 
     def unmet(self, expectation: Text) -> str | None:
         if expectation.path is None:
             return self._compare(expectation, expectation.source, spooled(self._result, expectation.source))
-        path, name = Path(self._folder, expectation.path), f"the file {expectation.path!r}"
+        path, name = self._reach(expectation.path, expectation.how != "exists"), f"the file {expectation.path!r}"
         if expectation.how == "exists":
             if os.path.lexists(path) != expectation.negated:
                 return None

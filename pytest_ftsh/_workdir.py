@@ -16,13 +16,14 @@ _BY_SUFFIX = {".sh": "/bin/sh", ".bash": "bash", ".py": sys.executable}
 
 
 def populate(folder: str, scenario: Scenario) -> dict[str, str]:
-    """Make its files, and return the original of each copy."""
+    """Make its files, and return the original of each copy. Those with absolute paths go into `laid_files`."""
     os.makedirs(folder)
     copies = {}
     for line, name, content in scenario.files:
-        path = Path(folder, name)
+        top = laid_files(folder) if os.path.isabs(name) else folder
+        path = Path(top, name.lstrip("/"))
         try:
-            if not path.resolve().is_relative_to(folder):
+            if not path.resolve().is_relative_to(top):
                 raise DirectiveError(line, f"{name!r} leads out of the test's directory, through a link")
             path.parent.mkdir(parents=True, exist_ok=True)
             _make(path, content)
@@ -31,6 +32,15 @@ def populate(folder: str, scenario: Scenario) -> dict[str, str]:
         if isinstance(content, Path):
             copies[str(path)] = str(content)
     return copies
+
+
+def laid_files(folder: str) -> str:
+    return f"{folder}.files"
+
+
+def trees_to_lay(folder: str, scenario: Scenario) -> tuple[str, ...]:
+    trees = [scenario.sandbox and scenario.sandbox.files, os.path.exists(laid_files(folder)) and laid_files(folder)]
+    return tuple(str(tree) for tree in trees if tree)
 
 
 def _make(path: Path, content: str | Path | None) -> None:

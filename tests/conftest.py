@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import ftsh
-from support import SCRIPTS, Outcome, Shells
+from support import AS_NOBODY, SCRIPTS, Outcome, Shells, kill_all_in
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=150, suppress_health_check=list(HealthCheck)
@@ -73,3 +73,24 @@ def shells(mode):
 def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def open_folder(monkeypatch):
+    """The present folder, and one that any user can reach and write to."""
+    folder = Path(tempfile.mkdtemp(prefix="ftsh-test-")).resolve()
+    folder.chmod(0o777)
+    monkeypatch.chdir(folder)
+    yield folder
+    kill_all_in(folder)
+    shutil.rmtree(folder)
+
+
+@pytest.fixture(params=["as is", "ordinary user"])
+def as_user(request):
+    """The start of a command line."""
+    if request.param == "as is":
+        return []
+    if os.geteuid():
+        pytest.skip("the other case is an ordinary user's already")
+    return AS_NOBODY

@@ -6,6 +6,7 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 import sysconfig
 import time
 from pathlib import Path
@@ -15,6 +16,7 @@ import psutil
 import pytest
 
 from ftsh_faults._sandbox.landlock import why_impossible
+from ftsh_faults._trace.support import why_no_tracing
 
 SCRIPTS = sysconfig.get_path("scripts")
 FTSH = f"{SCRIPTS}/ftsh"
@@ -32,6 +34,11 @@ needs_fuse = pytest.mark.skipif(
     reason="needs fuse3 and mfusepy",
 )
 needs_landlock = pytest.mark.skipif(bool(why_impossible(network=False)), reason="needs Landlock")
+needs_tracer = pytest.mark.skipif(bool(why_no_tracing()), reason="needs ptrace")
+needs_sandbox = pytest.mark.skipif(
+    subprocess.run(["unshare", "-Urmpf", "--mount-proc", "true"], capture_output=True).returncode != 0,
+    reason="needs user namespaces",
+)
 linux_only = pytest.mark.parametrize("mode", ["linux"], indirect=True)
 
 # Each writes its pid when it is ready, and would end by itself long after any test.
@@ -52,6 +59,11 @@ def command(*argv, **options):
     options = {"stdin": None if "input" in options else subprocess.DEVNULL, "timeout": 120} | options
     done = subprocess.run(argv, capture_output=True, **options)
     return Outcome(done.returncode, os.fsdecode(done.stdout), os.fsdecode(done.stderr))
+
+
+def refusing(*features):
+    """The start of a command line for a child that is refused ptrace, namespaces or landlock."""
+    return [sys.executable, str(ROOT / "tests/refuse.py"), ",".join(features)]
 
 
 def until(condition, what="the condition"):

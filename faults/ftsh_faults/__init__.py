@@ -5,7 +5,14 @@ from typing import TYPE_CHECKING
 from ftsh_faults import steps
 
 if TYPE_CHECKING:
-    from ftsh_faults._errors import FaultError, FaultNeverFired, FuseUnavailable, SweepError
+    from ftsh_faults._errors import (
+        FaultError,
+        FaultNeverFired,
+        FuseUnavailable,
+        SandboxUnavailable,
+        SweepError,
+        TracingUnavailable,
+    )
     from ftsh_faults._model.call import Call
     from ftsh_faults._model.kind import FaultKind, hookimpl
     from ftsh_faults._model.options import Option
@@ -21,10 +28,12 @@ __all__ = [
     "FuseUnavailable",
     "Option",
     "Result",
+    "SandboxUnavailable",
     "SweepError",
     "SweepReport",
     "SweepRun",
     "Testbed",
+    "TracingUnavailable",
     "hookimpl",
     "steps",
 ]

@@ -27,3 +27,11 @@ def unknown(what: str, given: str, valid: Iterable[str]) -> FaultError:
     nearest = get_close_matches(given.lower(), choices, n=1, cutoff=0.5)
     advice = f"did you mean '{nearest[0]}'?" if nearest else f"choose from: {', '.join(choices)}"
     return FaultError(f"unknown {what} '{printable(given)}'; {advice}")
+
+
+class SandboxUnavailable(RuntimeError):
+    """This machine allows no sandbox."""
+
+
+class TracingUnavailable(RuntimeError):
+    """A fault needs the tracer, which this machine refuses or the test has turned off."""

@@ -6,18 +6,30 @@ import ftsh_faults._model.values as values
 import ftsh_faults._sandbox.landlock as landlock
 import ftsh_faults._sandbox.scratch as scratch_folders
 from ftsh._internal import find_export
-from ftsh_faults._errors import FaultError, FaultNeverFired, FuseUnavailable, SweepError, unknown
+from ftsh_faults._errors import (
+    FaultError,
+    FaultNeverFired,
+    FuseUnavailable,
+    SandboxUnavailable,
+    SweepError,
+    TracingUnavailable,
+    unknown,
+)
 from ftsh_faults._model.call import CallRecord
 from ftsh_faults._model.fault import Fault, Stub, command_name, parse_fault, parse_mount_fault, parse_stub
 from ftsh_faults._model.kind import HOOK
-from ftsh_faults._model.options import read_value
+from ftsh_faults._model.options import Option, read_options, read_value
 from ftsh_faults._model.registry import Registry
 from ftsh_faults._model.words import key_values, split_words
 from ftsh_faults._report.destination import LCOV, PAGE, ReportForm, check_destination
 from ftsh_faults._report.page import Timeline, read_sources, render
-from ftsh_faults._run.execute import Run, current_environment, execute, start_warm_process, without_ftsh_settings
+from ftsh_faults._run.description import Run, current_environment, without_ftsh_settings
+from ftsh_faults._run.execute import execute
 from ftsh_faults._run.injector import Injector
+from ftsh_faults._run.prepare import start_warm_process
 from ftsh_faults._run.result import Ending, Result, describe_process, draw_tree
+from ftsh_faults._sandbox.build import Blueprint
+from ftsh_faults._sandbox.sandbox import Sandbox, SandboxFiles, needed_paths
 from ftsh_faults._sweep.options import Acceptance, SweepOptions, read_acceptance, read_sweep_options
 from ftsh_faults._sweep.report import SweepReport, report_as_json, report_from_json
 from ftsh_faults._testbed import Testbed
@@ -31,6 +43,7 @@ __all__ = [
     "LCOV",
     "PAGE",
     "Acceptance",
+    "Blueprint",
     "CallRecord",
     "Ending",
     "Fault",
@@ -38,16 +51,21 @@ __all__ = [
     "FaultNeverFired",
     "FuseUnavailable",
     "Injector",
+    "Option",
     "Registry",
     "ReportForm",
     "Result",
     "Run",
+    "Sandbox",
+    "SandboxFiles",
+    "SandboxUnavailable",
     "Stub",
     "SweepError",
     "SweepOptions",
     "SweepReport",
     "Testbed",
     "Timeline",
+    "TracingUnavailable",
     "check_destination",
     "command_name",
     "current_environment",
@@ -57,10 +75,12 @@ __all__ = [
     "fake_values",
     "key_values",
     "landlock",
+    "needed_paths",
     "parse_fault",
     "parse_mount_fault",
     "parse_stub",
     "read_acceptance",
+    "read_options",
     "read_sources",
     "read_sweep_options",
     "read_value",

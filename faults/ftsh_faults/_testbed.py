@@ -12,9 +12,13 @@ from ftsh._internal import Argument, WarmProcess
 from ftsh_faults._errors import FaultError, FaultNeverFired
 from ftsh_faults._model.call import Call, CallRecord
 from ftsh_faults._model.registry import Registry
-from ftsh_faults._run.execute import Run, current_environment, execute, start_warm_process, without_ftsh_settings
+from ftsh_faults._run.description import Run, current_environment, without_ftsh_settings
+from ftsh_faults._run.execute import execute
 from ftsh_faults._run.injector import Injector
+from ftsh_faults._run.prepare import start_warm_process
 from ftsh_faults._run.result import Result, draw_tree
+from ftsh_faults._sandbox.build import Blueprint
+from ftsh_faults._sandbox.sandbox import Sandbox, SandboxFiles, needed_paths
 
 if TYPE_CHECKING:
     from ftsh_faults._sweep.report import SweepReport
@@ -38,23 +42,26 @@ class Testbed:
     """While it is open, every child of this process meets its faults, through shims on PATH.
 
     Leaving it restores the environment, ends the shims that still hang, and raises FaultNeverFired
-    for a fault that was not met. `plugins` are modules that add fault kinds.
+    for a fault that was not met. `plugins` are modules that add fault kinds. What `run` starts is also
+    traced, unless `trace` is false, so that no call escapes by an absolute path or a PATH of its own.
     """
 
     __test__ = False
 
-    def __init__(self, seed: int = 0, plugins: Iterable[object] = ()) -> None:
+    def __init__(self, seed: int = 0, plugins: Iterable[object] = (), *, trace: bool = True) -> None:
         self.seed = seed
+        self._trace = trace
+        self._sandbox: Sandbox | None = None
         self._registry = Registry(plugins)
         self._open_injector: Injector | None = None
         self._cleanup = contextlib.ExitStack()
         self._last_calls: list[CallRecord] = []
-        self._own_coshell: WarmProcess | None = None
+        self._own_warm_process: WarmProcess | None = None
         self._timeout = DEFAULT_TIMEOUT
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as cleanup:
-            injector = self._open_injector = Injector(self.seed)
+            injector = self._open_injector = Injector(self.seed, self._trace)
             cleanup.callback(injector.close)
             injector.go_live()
             for name in injector.environment(os.environ):
@@ -157,6 +164,26 @@ class Testbed:
         self._injector.use_virtual_clock(True)
         self._export()
 
+    def sandbox(self, root: bool = False, files: str | os.PathLike[str] | None = None) -> SandboxFiles:
+        """From now on, `run` takes place in one throwaway copy of the machine. The result leads to its files.
+
+        `root` makes programs root inside, and `files` is a tree to lay over `/`. Raises SandboxUnavailable.
+        """
+        if self._sandbox:
+            raise FaultError("this testbed has a sandbox already")
+        injector = self._injector
+        blueprint = Blueprint(
+            injector.private,
+            as_root=root,
+            files=() if files is None else (os.path.abspath(files),),
+            needed=needed_paths(os.curdir, [*os.environ.values(), *self._folders_in_use()]),
+            traced=injector.can_trace(),
+        )
+        sandbox = self._cleanup.enter_context(contextlib.closing(Sandbox(self._warm_process(), blueprint)))
+        sandbox.entry()
+        self._sandbox = sandbox
+        return SandboxFiles(sandbox)
+
     def run(
         self,
         argv: Sequence[Argument],
@@ -192,7 +219,7 @@ class Testbed:
         environment["PATH"] = injector.shims.original(environment.get("PATH", os.defpath))
         words = [os.fspath(word) for word in _command_line(argv)]
         given = read_sweep_options(self._registry, options)
-        given.update(stubs=[*injector.plan.stubs.values()], seed=self.seed)
+        given.update(stubs=[*injector.plan.stubs.values()], seed=self.seed, trace=self._trace)
         report = sweep(SweepOptions(words, self._registry, environment, os.fspath(dir or cwd), **given))
         self._on_sweep(report)
         return report
@@ -222,6 +249,8 @@ class Testbed:
     ) -> Result:
         timeout = self._timeout if timeout is None else timeout
         environment = without_ftsh_settings(current_environment())
+        if self._sandbox:
+            environment |= self._sandbox.environment(environment)
         run = Run(
             args,
             os.fspath(cwd or os.curdir),
@@ -230,14 +259,19 @@ class Testbed:
             script,
             stdin=stdin,
             overrides=env or {},
+            sandbox=self._sandbox,
             **more,
         )
-        ending = execute(self._injector, self._coshell(), run)
+        ending = execute(self._injector, self._warm_process(), run)
         result = ending.result
         self._on_result(run, result)
         if ending.stuck is not None:
             raise ftsh.ScriptTimeout(timeout, result, draw_tree(ending.stuck), ending.overflow)
         return result
+
+    def _folders_in_use(self) -> list[str]:
+        """Beside the present one. A sandbox shows them, even if they are in /tmp."""
+        return []
 
     def _on_result(self, run: Run, result: Result) -> None:
         """For the pytest plugin, which keeps them for its reports."""
@@ -245,10 +279,10 @@ class Testbed:
     def _on_sweep(self, report: "SweepReport") -> None:
         """Likewise."""
 
-    def _coshell(self) -> WarmProcess:
-        if not self._own_coshell:
-            self._own_coshell = self._cleanup.enter_context(start_warm_process())
-        return self._own_coshell
+    def _warm_process(self) -> WarmProcess:
+        if not self._own_warm_process:
+            self._own_warm_process = self._cleanup.enter_context(start_warm_process())
+        return self._own_warm_process
 
     def _verify(self) -> None:
         if self._open_injector and (complaints := self._injector.complaints(lookups_unseen=True)):
@@ -257,7 +291,7 @@ class Testbed:
     def _close(self) -> None:
         if self._open_injector:
             self._last_calls = self._open_injector.plan.calls
-        self._open_injector = self._own_coshell = None
+        self._open_injector = self._own_warm_process = None
         self._cleanup.close()
 
 

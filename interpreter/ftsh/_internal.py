@@ -6,8 +6,9 @@ import ftsh._syntax.nodes as nodes
 from ftsh._api.arguments import Argument, Script, checked_timeout, program_task, script_task
 from ftsh._api.output import Collector, Spool
 from ftsh._api.result import deferred, failure_cause, spooled
+from ftsh._api.server import list_leftovers
 from ftsh._api.warm import Submission, WarmProcess
-from ftsh._api.wire import Leftover
+from ftsh._api.wire import Leftover, Task
 from ftsh._encoding import as_plain_utf8
 from ftsh._events import FAILURES, PROCESSES, Event, Kind, format_seconds, printable, signal_name
 from ftsh._lazy import find_export
@@ -16,16 +17,16 @@ from ftsh._process.environment import inherited_environment
 from ftsh._process.errors import os_error
 from ftsh._process.family import Family
 from ftsh._process.files import Directory
-from ftsh._process.host import Activity, Environment, Host, Process
+from ftsh._process.host import Activity, Environment, Host, Process, family_tree
 from ftsh._process.hosts import choose_host
 from ftsh._process.launch import Launch
-from ftsh._process.libc import last_errno, libc
+from ftsh._process.libc import die_with_parent, last_errno, libc, set_process_name
 from ftsh._process.python import python_command
 from ftsh._process.scheduler import Ready
 from ftsh._process.scratch import read_exactly, write_fully
-from ftsh._process.signals import FATAL
-from ftsh._process.spawn import lacks_interpreter_line
-from ftsh._process.streams import Stream
+from ftsh._process.signals import FATAL, IGNORED_BY_PYTHON
+from ftsh._process.spawn import HELPER_NAME, lacks_interpreter_line, replace_process
+from ftsh._process.streams import Stream, close_all_but
 from ftsh._process.system import System
 from ftsh._settings import Settings, UsageError, read_invocation, wants_portable
 from ftsh._syntax.errors import ScriptError
@@ -40,6 +41,8 @@ __all__ = [
     "CURLY_QUOTES",
     "FAILURES",
     "FATAL",
+    "HELPER_NAME",
+    "IGNORED_BY_PYTHON",
     "ODD_SPACES",
     "PROCESSES",
     "SECONDS_IN",
@@ -63,14 +66,18 @@ __all__ = [
     "Stream",
     "Submission",
     "System",
+    "Task",
     "UsageError",
     "WarmProcess",
     "as_plain_utf8",
     "checked_timeout",
     "choose_host",
+    "close_all_but",
     "comment_offsets",
     "deferred",
+    "die_with_parent",
     "failure_cause",
+    "family_tree",
     "find_export",
     "format_seconds",
     "inherited_environment",
@@ -78,6 +85,7 @@ __all__ = [
     "last_errno",
     "libc",
     "lines_inside_words",
+    "list_leftovers",
     "nodes",
     "os_error",
     "parse",
@@ -88,7 +96,9 @@ __all__ = [
     "read_invocation",
     "read_log",
     "read_source",
+    "replace_process",
     "script_task",
+    "set_process_name",
     "signal_name",
     "spooled",
     "to_bytes",

@@ -22,7 +22,7 @@ def test_both_clocks_tell_the_same_story(ftsh, faults, text, kind, options):
     stories = []
     faults.stub("job")
     for clock in ("real", "virtual"):
-        faults._stage.start_afresh()
+        faults._injector.start_afresh()
         faults.inject("job", kind, **options)
         result = ftsh.run(text, clock=clock, options=["-t", "0.3"], env={"FTSH_EXPMIN": "0.1"})
         signals = sorted((event.name, event.signal) for event in result.events if event.kind == "signal_sent")
@@ -48,7 +48,7 @@ def test_three_days(ftsh, faults, portable):
         "n=0; while $n .lt. 5000; n=$n .add. 1; end",
         "try; timeout 0.3 job; catch; end",
     ],
-    ids=["a timer that cannot be seen", "a busy command", "a busy shell", "another program's limit"],
+    ids=["a shorter timer", "a busy command", "a busy shell", "another program's limit"],
 )
 def test_it_never_jumps_while_real_work_runs(ftsh, faults, work):
     faults.hang("job", optional=True)
@@ -64,9 +64,9 @@ def test_it_never_jumps_while_a_signalled_process_cleans_up(ftsh, tmp_path):
 
 
 def test_an_idle_daemon_does_not_hold_the_clock_and_is_still_a_leak(ftsh):
-    result = ftsh.run("sh -c '/bin/sleep 300 & sleep 2d &'\nsleep 1d", clock="virtual")
+    result = ftsh.run("sh -c 'tail -f /dev/null --pid=1 -s 9999999 & sleep 2d &'\nsleep 1d", clock="virtual")
     assert result.elapsed >= 86400
-    assert sorted(leak.argv for leak in result.leaks) == [["/bin/sleep", "300"], ["sleep", "2d"]]
+    assert sorted(leak.argv[0] for leak in result.leaks) == ["sleep", "tail"]
 
 
 def test_a_nested_shell_by_any_path_shares_the_clock(ftsh):
@@ -76,7 +76,7 @@ def test_a_nested_shell_by_any_path_shares_the_clock(ftsh):
 
 def test_the_default_is_virtual_only_under_a_fault(ftsh, faults):
     ftsh.run("sleep 0.1")
-    assert faults._stage.clock.skipped == 0
+    assert faults._injector.clock.skipped == 0
     faults.slow("true", seconds=9999)
     assert ftsh.run("true").elapsed >= 9999
 
@@ -84,7 +84,7 @@ def test_the_default_is_virtual_only_under_a_fault(ftsh, faults):
 def test_other_programs_keep_real_time_unless_asked(faults):
     faults.slow("env", seconds=0.2, times=1)
     command("bash", "-c", "env; sleep 0.1")
-    assert faults._stage.clock.skipped == 0
+    assert faults._injector.clock.skipped == 0
     faults.virtual_time()
     result = faults.run(["bash", "-c", "(sleep 2h; echo b) & (sleep 1h 1m; echo a) & wait; sleep oops"])
     assert (result.status, result.stdout) == (1, "a\nb\n")

@@ -38,7 +38,7 @@ def waiting(request, faults):
     callers = []
 
     def start():
-        faults._stage.use_virtual_clock(False)
+        faults._injector.use_virtual_clock(False)
         argv = ["bash", "-c", "job; exit"] if request.param == "bash" else [FTSH, "-t", "0", "-c", "job"]
         callers.append(subprocess.Popen(argv, preexec_fn=usual_signals, stderr=subprocess.DEVNULL))
         job = psutil.Process(until(lambda: [call.pid for call in faults.calls("job") if call.pid])[0])
@@ -125,7 +125,11 @@ def test_lose_signals(faults, waiting):
     job, caller = waiting()
     for left in (1, 0):
         job.terminate()
-        until(lambda left=left: [actor.signals_to_lose for actor in faults._stage.director.actors.values()] == [left])
+        until(
+            lambda left=left: (
+                [actor.signals_to_lose for actor in faults._injector.dispatcher.shim_processes.values()] == [left]
+            )
+        )
         until(lambda: state(job.pid) == "S")
     job.terminate()
     assert caller.wait(PATIENCE) in (1, 143)
@@ -144,7 +148,7 @@ def test_stop_goes_on_when_continued(faults, waiting):
 def test_orphan(faults, waiting, escape):
     faults.orphan("job", escape=escape)
     job, _ = waiting()
-    [child] = until(lambda: len(faults._stage.director.actors) == 2 and job.children())
+    [child] = until(lambda: len(faults._injector.dispatcher.shim_processes) == 2 and job.children())
     apart = os.getpgid(child.pid) != os.getpgid(job.pid), os.getsid(child.pid) != os.getsid(job.pid)
     assert apart == (escape is not None, escape == "session")
     with open(f"/proc/{child.pid}/status") as status:

@@ -105,7 +105,7 @@ def test_it_looks_inside_archives(sweep):
 
 
 def test_parallel_calls_keep_their_identity(sweep):
-    report = sweep("for n in a b c d; do (/bin/sleep 0.0$((RANDOM % 5)); cp data $n) & done; wait", jobs=2)
+    report = sweep("for n in a b c d; do (/bin/sleep 0.0$((RANDOM % 5)); cp data $n) & done; wait", jobs=2, only="cp")
     assert sorted((run.argv[2], run.differences) for run in report.runs) == [(n, [f"{n} is missing"]) for n in "abcd"]
 
 
@@ -150,7 +150,7 @@ def test_caps(sweep, here):
     with open(here / "big", "wb") as big:
         big.truncate(2 << 20)
     with pytest.raises(SweepError, match="more than 1 MB"):
-        sweep("true", max_size=1)
+        sweep("true", max_size=1, unconfined=True)
 
 
 @pytest.mark.parametrize(
@@ -175,7 +175,7 @@ def test_status_2(here, arguments, message):
 def test_progress_and_ctrl_c(here):
     for name in ("work", "tmp", "flag"):
         (here / name).mkdir()
-    script(here / "work/s", f"#!/bin/bash\ntouch a\nmkdir b || {{ echo > {here}/flag/stuck; /bin/sleep 300; }}\n")
+    script(here / "work/s", f"#!/bin/bash\ntouch a\nmkdir b || {{ echo > {here}/flag/stuck; while :; do :; done; }}\n")
     screen, terminal = os.openpty()
     argv = [FTSH_FAULTS, "sweep", "--dir=work", "--allow-write=flag", "--timeout=300", "--", "./s"]
     env = os.environ | {"TMPDIR": str(here / "tmp")}

@@ -4,17 +4,15 @@ import argparse
 import contextlib
 import json
 import os
-import shutil
-import signal
-import subprocess
 import sys
 from pathlib import Path
 
 import ftsh_faults._cli.shared as shared
-from ftsh._internal import lacks_interpreter_line
+from ftsh_faults._model.call import CallRecord
 from ftsh_faults._model.fault import command_name, parse_fault, parse_mount_fault, parse_stub
 from ftsh_faults._report.destination import CALLS, check_destination
-from ftsh_faults._run.execute import current_environment
+from ftsh_faults._run.description import Run, current_environment
+from ftsh_faults._run.foreground import run_in_foreground
 from ftsh_faults._run.injector import Injector
 
 _PROVED_NOTHING = 125
@@ -45,7 +43,7 @@ def main(arguments: argparse.Namespace) -> int:
         check_destination("--calls", Path(arguments.calls), CALLS)
         Path(arguments.calls).write_text("")
     environment = current_environment()
-    with contextlib.closing(Injector(arguments.seed)) as injector:
+    with contextlib.closing(Injector(arguments.seed, arguments.trace)) as injector:
         injector.go_live()
         for stub in stubs:
             injector.add_stub(stub)
@@ -54,45 +52,16 @@ def main(arguments: argparse.Namespace) -> int:
         for fault in faults:
             injector.add_fault(fault, os.getcwd(), environment.get("PATH", os.defpath))
         injector.use_virtual_clock(arguments.clock and arguments.clock == "virtual")
-        status = _run(argv, {"FTSH_SEED": str(arguments.seed)} | environment | injector.environment(environment))
+        status = run_in_foreground(injector, Run(argv, os.curdir, environment, timeout=None))
         complaints = injector.complaints(lookups_unseen=True)
         if arguments.calls:
-            records = ({"argv": c.argv, "cwd": c.cwd, "time": c.time, "fault": c.fault} for c in injector.calls())
-            Path(arguments.calls).write_text("".join(json.dumps(record) + "\n" for record in records))
+            Path(arguments.calls).write_text("".join(map(_json_line, injector.declared_calls())))
     for _, complaint in complaints:
         print(f"ftsh-faults: {complaint}", file=sys.stderr)
     return status or (_PROVED_NOTHING if complaints else 0)
 
 
-def _run(argv: list[str], environment: dict[str, str]) -> int:
-    """The program keeps the terminal and the standard streams, and gets the signals that are sent to us."""
-    pending: list[int] = []
-    child: subprocess.Popen[bytes] | None = None
-
-    def pass_on(number: int, _: object) -> None:
-        if child is None:
-            pending.append(number)
-        elif not (number in (signal.SIGINT, signal.SIGQUIT) and _has_the_keyboard()):
-            child.send_signal(number)
-
-    shared.on_fatal_signals(pass_on)
-    try:
-        program = shutil.which(argv[0], path=environment["PATH"])
-        words = ["/bin/sh", program, *argv[1:]] if program and lacks_interpreter_line(program) else argv
-        child = subprocess.Popen(words, env=environment, close_fds=False)
-    except OSError as error:
-        print(f"ftsh-faults: cannot run {argv[0]}: {error.strerror}", file=sys.stderr)
-        return 127 if isinstance(error, FileNotFoundError) else 126
-    for early in pending:
-        child.send_signal(early)
-    status = child.wait()
-    return 128 - status if status < 0 else status
-
-
-def _has_the_keyboard() -> bool:
-    """Then Ctrl-C has reached the program already."""
-    try:
-        with open("/dev/tty", "rb", buffering=0) as terminal:
-            return os.tcgetpgrp(terminal.fileno()) == os.getpgrp()
-    except OSError:
-        return False
+def _json_line(call: CallRecord) -> str:
+    parent = call.parent.argv if call.parent else None
+    fields = {"argv": call.argv, "cwd": call.cwd, "time": call.time, "fault": call.fault}
+    return json.dumps(fields | {"status": call.status, "parent": parent}) + "\n"

@@ -4,14 +4,12 @@ import argparse
 import importlib
 import runpy
 import shlex
-import signal
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import ftsh_faults._model.values as values
-from ftsh._internal import FATAL
 from ftsh_faults._errors import FaultError
 from ftsh_faults._model.kind import HOOK
 from ftsh_faults._model.options import read_value
@@ -36,6 +34,7 @@ def add_common(parser: argparse.ArgumentParser) -> None:
     add("--stub", action="append", default=[], metavar="'CMD [stdout= stderr= status=]'", help="stand in for a command")
     add("--seed", type=checked(values.seed), default=0, help="for all randomness (default 0)")
     add("--plugin", action="append", default=[], metavar="MODULE|FILE.py", help="load more fault kinds")
+    add("--no-trace", dest="trace", action="store_false", help="use only shims on PATH, and no tracer")
     add("program", nargs=argparse.REMAINDER, metavar="-- PROGRAM ARG...")
 
 
@@ -53,13 +52,6 @@ def each(flag: str, texts: Iterable[str], parse: Callable[[list[str]], T]) -> li
         except FaultError as error:
             raise FaultError(f"{flag} {shlex.quote(text)}: {error}") from None
     return parsed
-
-
-def on_fatal_signals(handler: Callable[[int, object], None]) -> None:
-    """One that was inherited as ignored stays ignored."""
-    for number in FATAL:
-        if signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, handler)
 
 
 def registry_for(arguments: argparse.Namespace, kinds: Iterable[str]) -> Registry:

@@ -14,7 +14,8 @@ from ftsh_faults._model.fault import parse_fault, parse_stub
 from ftsh_faults._model.registry import Registry
 from ftsh_faults._report.destination import PAGE, SWEEP_JSON, check_destination
 from ftsh_faults._report.page import render
-from ftsh_faults._run.execute import current_environment, without_ftsh_settings
+from ftsh_faults._run.description import current_environment, without_ftsh_settings
+from ftsh_faults._run.foreground import on_fatal_signals
 from ftsh_faults._sweep.report import SweepReport, report_as_json
 from ftsh_faults._sweep.sweep import sweep
 
@@ -23,7 +24,7 @@ _CLEAR_LINE = "\r\x1b[K"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add, count = parser.add_argument, shared.checked(values.whole(1))
-    add("--dir", default=".", metavar="D", help="the folder to copy for each run (default: this one)")
+    add("--dir", default=".", metavar="D", help="the folder to run in (default: this one)")
     add("--kinds", action="append", metavar="KIND[:option=value],...", help="the faults to try (default: fail)")
     add("--only", action="append", default=[], metavar="CMD", help="fail only this command's calls")
     add("--skip", action="append", default=[], metavar="CMD", help="never fail this command")
@@ -46,7 +47,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="calls to try in each loop, or 0 for all (default: %(default)s)",
     )
     add("--allow-write", action="append", default=[], metavar="PATH", help="let the runs write here too")
-    add("--allow-network", action="store_true", help="let the runs use TCP")
+    add("--allow-network", action="store_true", help="let the runs use the machine's network")
+    add("--as-root", action="store_true", help="be root inside the sandbox, with no power over the machine")
+    add("--files", action="append", default=[], metavar="DIR", help="lay this tree over / before each run")
+    add("--keep-home", action="store_true", help="keep HOME, which is otherwise an empty folder")
+    add("--status", type=shared.checked(values.status), default=0, metavar="N", help="the status of a clean run")
     add("--unconfined", action="store_true", help="run with all your rights: an untested error path can do real harm")
     add("--replay", metavar="FAULT", help="repeat one run, as a finding's last line says")
     shared.add_common(parser)
@@ -65,7 +70,7 @@ def main(arguments: argparse.Namespace) -> int:
         if len(received) == 1:  # a second one must not break off the cleaning up
             raise KeyboardInterrupt
 
-    shared.on_fatal_signals(interrupt)
+    on_fatal_signals(interrupt)
     try:
         sweep(options, report, _show_progress if sys.stderr.isatty() else None)
     except KeyboardInterrupt:
@@ -102,6 +107,11 @@ def _options(arguments: argparse.Namespace) -> asked.SweepOptions:
         "allow_write",
         "allow_network",
         "unconfined",
+        "as_root",
+        "files",
+        "keep_home",
+        "status",
+        "trace",
     )
     return asked.SweepOptions(
         argv,

@@ -8,11 +8,14 @@ class Clock:
     def __init__(self) -> None:
         self._skipped = memoryview(bytearray(8)).cast("d")
 
+    def publish(self, private: str) -> None:
+        """Keep the skipped time in a file, which the run's shells read and its supervisor may write."""
+        with open(f"{private}/clock", "wb") as file:
+            file.write(self._skipped)
+        self.share(private, writable=True)
+
     def share(self, private: str, writable: bool) -> None:
-        """Keep the skipped time in a file, which the testbed writes and the shells read."""
-        with open(f"{private}/clock", "w+b" if writable else "rb", buffering=0) as file:
-            if writable:
-                file.write(self._skipped)
+        with open(f"{private}/clock", "r+b" if writable else "rb", buffering=0) as file:
             shared = mmap.mmap(file.fileno(), 8, access=mmap.ACCESS_WRITE if writable else mmap.ACCESS_READ)
         self._skipped = memoryview(shared).cast("d")
 

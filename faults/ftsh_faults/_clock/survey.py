@@ -6,10 +6,14 @@ if none has run in between, there was a moment at which all of them were waiting
 """
 
 import os
+import signal
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
-from ftsh._internal import Activity, Host
+from ftsh._internal import HELPER_NAME, Activity, Host
+from ftsh_faults._clock.waits import has_timeout
+from ftsh_faults._trace.processor import IS_SUPPORTED, NAMES
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,13 @@ class KnownWaits:
     strict: bool  # whether a process outside any shell must also show what it waits for
 
 
+def _is_untimed(name: str, words: list[str]) -> bool:
+    return name not in ("", "restart_syscall") and not has_timeout(name, [int(word, 16) for word in words])
+
+
 class IdleSurvey:
+    """For a run with no tracer. It must never let the clock pass a timer that it cannot see."""
+
     def __init__(self, host: Host) -> None:
         self._host = host
 
@@ -34,6 +44,21 @@ class IdleSurvey:
             return False
         self._host.refresh()
         return first == self._survey(known, roots)
+
+    def _is_helper(self, pid: int) -> bool:
+        return bool((process := self._host.describe(pid)) and process.name == HELPER_NAME)
+
+    def _has_no_timer(self, pid: int) -> bool:
+        """Whether each of its threads is in a call with no timeout. An alarm cannot be seen, so it may catch none."""
+        try:
+            status = Path(f"/proc/{pid}/status").read_text()
+            caught = int(status.partition("SigCgt:")[2].split()[0], 16)
+            if caught >> (signal.SIGALRM - 1) & 1 and not caught >> (signal.SIGVTALRM - 1) & 1:
+                return False
+            calls = [path.read_text().split() for path in Path(f"/proc/{pid}/task").glob("*/syscall")]
+            return IS_SUPPORTED and all(_is_untimed(NAMES.get(int(call[0]), ""), call[1:]) for call in calls)
+        except (OSError, ValueError, IndexError):
+            return False
 
     def _is_asleep(self, pid: int) -> bool:
         return bool((process := self._host.describe(pid)) and process.state in "STt")
@@ -63,6 +88,7 @@ class IdleSurvey:
         # Each process comes with the command that it is part of, or 0 if it need not show what it waits for.
         pending = [(root, 0) for root in roots]
         reading: set[int] = set()
+        daemons: set[int] = set()  # left by a shell's earlier commands
         explained: set[int] = set()
         while pending:
             pid, command = pending.pop()
@@ -73,13 +99,21 @@ class IdleSurvey:
             if activity is None or activity.doing == "work":
                 return None
             seen[pid] = activity
+            if self._is_helper(pid):  # a sandbox's supervisor, which waits only for what is beneath it
+                pending += [(child, command) for child in self._host.children(pid)]
+                del seen[pid]
+                continue
             if pid in known.parked or pid in known.shells or activity.doing == "stopped":
                 explained.add(command)
             elif command and activity.doing == "pipe":
                 reading.add(command)
-            elif command and activity.doing != "children":
+            elif (command and activity.doing != "children") or (
+                pid not in daemons and activity.doing == "something" and not self._has_no_timer(pid)
+            ):
                 return None
             for child in self._host.children(pid):
+                if pid in daemons or (pid in known.shells and child not in known.shells[pid]):
+                    daemons.add(child)
                 if pid in known.shells:
                     pending.append((child, child if child in known.shells[pid] else 0))
                 else:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from random import Random
+from typing import Any
 
 
 @dataclass(eq=False)
@@ -16,6 +17,8 @@ class Call:
     fault: str | None = None  # the kind that hit it
     _seed: str = field(default="", repr=False)
     pid: int | None = field(default=None, repr=False)  # None until its process has started
+    status: int | None = None  # minus the signal if it died of one; None while it runs, or if that is not known
+    parent: "Call | None" = field(default=None, repr=False)  # the call that started it, in a traced run
 
     @cached_property
     def random(self) -> Random:
@@ -40,10 +43,16 @@ class CallRecord:
     site: str = ""  # tells apart the callers of a function that makes the call
     shell: tuple[int, str] | None = None  # the pid and branch of the ftsh that made it
     is_builtin: bool = False
+    is_interpreter: bool = False  # it comes from a line such as `#!/usr/bin/env bash`
+    parent: "CallRecord | None" = None
+    origin: dict[str, Any] = field(default_factory=dict)  # what the tracer saw of the place that it was made from
+    ended_at: float | None = None
+    environment: str | None = field(default=None, repr=False)  # entries between NULs; it may hold secrets
     _public: Call | None = field(default=None, repr=False)
 
     def public(self) -> Call:
         """Always the same object, brought up to date."""
         call = self._public = self._public or Call(self.command, self.argv, self.cwd, self.time, _seed=self.seed)
-        call.fault, call.pid = self.fault, self.pid
+        call.fault, call.pid, call.status = self.fault, self.pid, self.status
+        call.parent = self.parent.public() if self.parent else None
         return call

@@ -55,6 +55,11 @@ class Stub:
     stderr: str
     status: int
 
+    @property
+    def paths(self) -> list[str]:
+        """Texts in which it may name files that it needs."""
+        return []
+
 
 def command_name(name: str) -> str:
     if not isinstance(name, str):

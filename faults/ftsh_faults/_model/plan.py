@@ -73,11 +73,14 @@ class Plan:
                 armed.since = now
         self._has_run = True
 
-    def decide(self, call: CallRecord) -> list[Step]:
-        """Record a call, and give the steps of the first fault that matches it. Every fault counts it."""
+    def record(self, call: CallRecord) -> None:
         self._counts[call.command] += 1
         call.seed = f"{self.seed}/{call.command}/{self._counts[call.command]}"
         self.calls.append(call)
+
+    def decide(self, call: CallRecord) -> list[Step]:
+        """Record a call, and give the steps of the first fault that matches it. Every fault counts it."""
+        self.record(call)
         arguments = " ".join(call.argv[1:])
         mounts = any(armed.fault.backend == "default" for armed in self.armed) and not call.is_builtin
         paths = _paths_named(call) if mounts else {}

@@ -10,7 +10,7 @@ from ftsh_faults._model.plan import Armed, Plan
 _MOST_SHOWN = 8
 
 
-def explain(armed: Armed, plan: Plan) -> str:
+def explain(armed: Armed, plan: Plan, was_traced: bool) -> str:
     fault = armed.fault
     own = [call for call in plan.calls if call.command == fault.target]
     lines = [f"the fault `{fault}` never fired, so this test proved nothing."]
@@ -24,7 +24,9 @@ def explain(armed: Armed, plan: Plan) -> str:
         lines.append(f"Nothing called {fault.target!r}. Did you mean {nearest[0]!r}?")
     else:
         lines.append(f"Nothing called {fault.target!r}.")
-    if not (armed.folder or own):
+    if not (armed.folder or own) and was_traced:
+        lines.append("A shell's builtins and functions are no calls, so no fault can hit them.")
+    elif not (armed.folder or own):
         lines.append("Outside ftsh, a call bypasses the shims by an absolute path, a reset PATH or a shell builtin.")
     seen = Counter(printable(shlex.join(call.argv))[:120] for call in own or plan.calls)
     lines.append("Calls seen:" if seen else "Calls seen: none.")

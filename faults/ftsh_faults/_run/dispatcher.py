@@ -3,10 +3,10 @@
 import json
 import os
 import signal
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import count
-from typing import Any
+from typing import Any, Protocol
 
 import ftsh_faults._shims.bashcode as bashcode
 import ftsh_faults._shims.completion as completion
@@ -20,10 +20,13 @@ from ftsh_faults._shims.folders import Shims
 from ftsh_faults._shims.process import RunReal, ShimProcess
 from ftsh_faults._shims.real import RealPrograms, distinct, programs_named
 
+Script = list[steps.Step]
+
 
 @dataclass
 class ShellState:
     pid: int
+    is_traced: bool
     idle: bool = False
     wake_at: float | None = None
     awaited: frozenset[int] = field(default_factory=frozenset)
@@ -37,7 +40,17 @@ class Sleeper:
     wake_at: float | None
 
 
+class Listener(Protocol):
+    """Takes the messages of one run's supervisor."""
+
+    handlers: dict[str, Callable[..., object]]
+
+    def on_gone(self) -> None: ...
+
+
 class Dispatcher:
+    """Gives each message of the channel to the plan, and each answer to the process that must carry it out."""
+
     def __init__(self, private: str, plan: Plan, shims: Shims, clock: Clock, host: Host) -> None:
         self.plan = plan
         self.virtual: bool | None = None  # None: only while an ftsh shell runs under a fault
@@ -46,15 +59,23 @@ class Dispatcher:
         self.shim_processes: dict[Peer, ShimProcess] = {}
         self.shells: dict[Peer, ShellState] = {}
         self.sleepers: dict[Peer, Sleeper] = {}
+        self.announced: dict[int, CallRecord] = {}  # by traced shells, until the tracer has seen them start
+        self.looked_up: set[str] = set()
+        self.expected_runs: dict[int, Listener] = {}
+        self.outer_pid: Callable[[int], int] = int  # a sandbox has pids of its own
         self.began = clock.now()
+        self.ids = count(1)
         self.channel = Channel(private, self._on_message, self._on_gone)
         self._private = private
         self._shims = shims
         self._clock = clock
         self._host = host
-        self._handed_over: dict[str, tuple[CallRecord, list[steps.Step]]] = {}
-        self._ids = count(1)
-        self._handlers: dict[str, Callable[..., object]] = {
+        self._handed_over: dict[str | int, tuple[CallRecord, Script]] = {}  # by an id, or by the shim's pid
+        self._supervisors: dict[Peer, Listener] = {}
+        self._real = RealPrograms(host)
+        self._handlers: Mapping[str, Callable[..., object]] = {
+            "news": self._on_news,
+            "attach": self._on_attach,
             "join": self._on_join,
             "idle": self._on_idle,
             "start": self._on_start,
@@ -64,7 +85,6 @@ class Dispatcher:
             "any_loses": self._on_any_loses,
             "loses": self._on_loses,
         }
-        self._real = RealPrograms(host)
 
     @property
     def clock_is_virtual(self) -> bool:
@@ -83,15 +103,39 @@ class Dispatcher:
                 del self.sleepers[peer]
                 self.channel.send(peer, "true")
 
+    def waits(self) -> dict[str, object]:
+        """For a tracer that has found all its threads asleep."""
+        moments = [waiter.wake_at for waiter in self.shim_processes.values()]
+        moments += [sleeper.wake_at for sleeper in self.sleepers.values()]
+        return {
+            "busy": self.channel.has_unserved(),
+            "wake_at": min(filter(None, moments), default=None),
+            "held": [sleeper.pid for sleeper in self.sleepers.values()],
+        }
+
+    def script_for(self, call: CallRecord, real: Callable[[], RunReal | None], skips_sleep: bool) -> Script:
+        stub = self.plan.stubs.get(call.command)
+        return completion.with_normal_work(self.plan.decide(call), call, stub, skips_sleep, real)
+
+    def hand_over_by_pid(self, call: CallRecord, script: Script) -> str:
+        """The shim that the call's process must become."""
+        self._handed_over[call.pid or 0] = call, script
+        return self._shims.off_path(call.command)
+
+    def take_back(self, pid: int) -> None:
+        self._handed_over.pop(pid, None)
+
     def _on_gone(self, peer: Peer) -> None:
         self.shim_processes.pop(peer, None)
         self.shells.pop(peer, None)
         self.sleepers.pop(peer, None)
+        if listener := self._supervisors.pop(peer, None):
+            listener.on_gone()
 
     def _on_message(self, peer: Peer, message: list[bytes]) -> None:
         request, *fields = map(os.fsdecode, message)
-        if request == "call":
-            self._on_call(peer, *fields)
+        if request == "shim":
+            self._on_shim(peer, *fields)
         elif request == "status":
             self.shim_processes[peer].call.status = int(fields[0])
         elif request == "signal":
@@ -101,35 +145,47 @@ class Dispatcher:
         else:
             if shell := self.shells.get(peer):
                 shell.idle = False
-            if (answer := self._handlers[request](peer, **json.loads(fields[0]))) is not None:
+            if (answer := self._handle(peer, request, json.loads(fields[0]))) is not None:
                 self.channel.send(peer, json.dumps(answer))
 
-    def _on_call(self, peer: Peer, pid: str, call_id: str, place: str, cwd: str, path: str, *argv: str) -> None:
-        if call_id in self._handed_over:
-            call, script = self._handed_over.pop(call_id)
-        elif program := self._behind_wrapper(int(pid), argv, self._shims.behind(path), cwd):
+    def _handle(self, peer: Peer, request: str, fields: dict[str, Any]) -> object:
+        if (listener := self._supervisors.get(peer)) and request in listener.handlers:
+            return listener.handlers[request](**fields)
+        return self._handlers[request](peer, **fields)
+
+    def _on_news(self, peer: Peer, items: list[tuple[str, dict[str, Any]]]) -> None:
+        for request, fields in items:
+            self._handle(peer, request, fields)
+
+    def _on_attach(self, peer: Peer, run: int) -> None:
+        self._supervisors[peer] = self.expected_runs.pop(run)
+
+    def _on_shim(self, peer: Peer, pid_text: str, call_id: str, place: str, cwd: str, path: str, *argv: str) -> None:
+        pid, path = int(pid_text), self._shims.behind(path)
+        if handed_over := self._handed_over.pop(pid, None) or self._handed_over.pop(call_id, None):
+            call, script = handed_over
+        elif program := self._behind_wrapper(pid, argv, path, cwd):
             call, script = CallRecord(argv[0], list(argv), cwd), [RunReal(program)]
         else:
             call = CallRecord(argv[0], list(argv), cwd, self.elapsed())
             line, _, rest = place.partition(" ")
             if line.isdigit():
                 call.line, (call.site, _, call.script) = int(line), rest.partition(":")
-            script = self._script_for(call, self._shims.behind(path))
-        call.pid = call.pid or int(pid)
+            script = self._script_on_path(call, path, is_traced=False)
+        call.pid = call.pid or pid
 
         def environment() -> list[bytes]:
-            return self._host.initial_environment(int(pid))
+            return self._host.initial_environment(self.outer_pid(pid))
 
-        shim = self.shim_processes[peer] = ShimProcess(
-            int(pid), call, script, environment, f"{self._private}/environment{next(self._ids)}", self._prepare_orphan
-        )
+        spare_file = f"{self._private}/environment{next(self.ids)}"
+        shim = self.shim_processes[peer] = ShimProcess(pid, call, script, environment, spare_file, self._prepare_orphan)
         self._advance(peer, shim)
 
     def _behind_wrapper(self, pid: int, argv: Sequence[str], path: str, cwd: str) -> str | None:
         """The next program of that name, if this is no new call but a wrapper that has looked its own name up."""
         if len(programs := distinct(programs_named(argv[0], path.split(os.pathsep), cwd))) < 2:
             return None
-        passed = self._real.wrappers_passed(pid, argv)
+        passed = self._real.wrappers_passed(pid := self.outer_pid(pid), argv)
         following = next((program for program in programs if program not in passed), None) if passed else None
         self._real.note(pid, argv, (*passed, following) if following else (programs[0],))
         return following
@@ -143,16 +199,15 @@ class Dispatcher:
             code = f"exit {BROKEN}"
         self.channel.send(peer, code)
 
-    def _script_for(self, call: CallRecord, path: str) -> list[steps.Step]:
+    def _script_on_path(self, call: CallRecord, path: str, is_traced: bool, program: str | None = None) -> Script:
         def real() -> RunReal | None:
-            program = self._shims.real(call.argv[0], path, call.cwd)
-            return RunReal(program, self.observing) if program else None
+            found = program or self._shims.real(call.argv[0], path, call.cwd)
+            return RunReal(found, self.observing and not is_traced, exact=is_traced) if found else None
 
-        stub = self.plan.stubs.get(call.command)
-        return completion.with_normal_work(self.plan.decide(call), call, stub, self.clock_is_virtual, real)
+        return self.script_for(call, real, self.clock_is_virtual and not is_traced)
 
-    def _hand_over(self, call: CallRecord, script: list[steps.Step]) -> tuple[str, str]:
-        call_id = str(next(self._ids))
+    def _hand_over(self, call: CallRecord, script: Script) -> tuple[str, str]:
+        call_id = str(next(self.ids))
         self._handed_over[call_id] = call, script
         return self._shims.off_path(call.command), call_id
 
@@ -166,29 +221,32 @@ class Dispatcher:
             call.shell = self.shells[peer].pid, branch
         return call
 
-    def _on_join(self, peer: Peer, pid: int) -> bool:
-        self.shells[peer] = ShellState(pid)
+    def _on_join(self, peer: Peer, pid: int, is_traced: bool) -> bool:
+        self.shells[peer] = ShellState(pid, is_traced)
         self.met_a_shell = True
-        if self.clock_is_virtual:
+        if self.clock_is_virtual and not is_traced:
             self._shims.add("sleep")
         return True
 
     def _on_idle(self, peer: Peer, wake_at: float | None, awaited: list[int]) -> None:
-        self.shells[peer] = ShellState(self.shells[peer].pid, True, wake_at, frozenset(awaited))
+        self.shells[peer] = ShellState(self.shells[peer].pid, False, True, wake_at, frozenset(awaited))
 
-    def _on_start(self, peer: Peer, path: str, **details: Any) -> dict[str, Any]:
+    def _on_start(self, peer: Peer, path: str, program: str | None, **details: Any) -> dict[str, Any]:
+        """`program` is what a shell in a sandbox has found, where the files are not the testbed's."""
         call, path = self._call_from(peer, **details), self._shims.without(path)
-        script = self._script_for(call, path)
+        script = self._script_on_path(call, path, self.shells[peer].is_traced, program)
+        answer: dict[str, Any] = {"path": path}
         match script:
             case [RunReal(_, False, None)] | [steps.Unrunnable()] if not call.fault:
                 call.status = None if isinstance(script[0], RunReal) else 127
-                return {"path": path}
             case [steps.Unrunnable(code)]:
                 return {"errno": code}
-        if call.command in ("", ".", ".."):
-            return {"path": path}
-        program, call_id = self._hand_over(call, script)
-        return {"program": program, "call_id": call_id}
+            case _ if call.command not in ("", ".", ".."):
+                answer["program"], answer["call_id"] = self._hand_over(call, script)
+        if self.shells[peer].is_traced:
+            answer["number"] = next(self.ids)
+            self.announced[answer["number"]] = call
+        return answer
 
     def _on_builtin(self, peer: Peer, **details: Any) -> completion.Effect:
         call = self._call_from(peer, **details)

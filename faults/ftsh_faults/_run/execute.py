@@ -1,81 +1,36 @@
-"""Running one script or program under an injector, and collecting what it did."""
+"""Running one script or program under an injector: describe, prepare, execute, collect."""
 
-import json
 import os
 import subprocess
-from collections.abc import Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import IO, Any, BinaryIO
 
-import ftsh_faults._sandbox.landlock as landlock
-from ftsh._internal import (
-    PROCESSES,
-    Argument,
-    Collector,
-    Event,
-    Kind,
-    Leftover,
-    Script,
-    Spool,
-    Submission,
-    WarmProcess,
-    checked_timeout,
-    deferred,
-    inherited_environment,
-    program_task,
-    script_task,
-    to_bytes,
-)
+import ftsh_faults._run.collect as collect
+from ftsh._internal import Collector, Spool, Submission, WarmProcess, checked_timeout, deferred, to_bytes
+from ftsh_faults._run.description import Run
 from ftsh_faults._run.injector import Injector
+from ftsh_faults._run.prepare import task_for, trace_orders
 from ftsh_faults._run.result import Ending, Result
 from ftsh_faults._run.service import NOT_STARTED
-from ftsh_faults._shims.folders import no_forking
-
-_FILES = ("log", "events")
-GRACE = 3.0
+from ftsh_faults._run.supervised import SupervisedRun
+from ftsh_faults._sandbox.pids import OuterPids
 
 
-@dataclass(frozen=True)
-class Run:
-    args: Sequence[Argument]  # the whole command line, if there is no script
-    cwd: str
-    environment: Mapping[str, str]
-    timeout: float | None
-    script: Script | None = None
-    options: Sequence[str] = ()
-    stdin: str | bytes | IO[Any] | Path | None = None
-    grace: float | None = GRACE  # from SIGTERM to SIGKILL at the timeout
-    preview: bytes = b""  # of the script's file, so that the warm process can parse it
-    virtual: bool | None = None
-    confinement: landlock.Confinement | None = None
-    ends_on_deadlock: bool = False  # nothing outside the run can release it, so do not sit out the timeout
-    overrides: Mapping[str, str] = field(default_factory=dict)  # wins over the testbed's own FTSH_* settings
-
-
-def start_warm_process() -> WarmProcess:
-    with no_forking:
-        return WarmProcess()
-
-
-def current_environment() -> dict[str, str]:
-    return {os.fsdecode(name): os.fsdecode(value) for name, value in inherited_environment().items()}
-
-
-def without_ftsh_settings(environment: Mapping[str, str]) -> dict[str, str]:
-    return {name: value for name, value in environment.items() if not name.startswith("FTSH_")}
-
-
-def execute(injector: Injector, coshell: WarmProcess, run: Run) -> Ending:
+def execute(injector: Injector, warm: WarmProcess, run: Run) -> Ending:
     with ExitStack() as opened:  # held open, because a script may delete them
-        files = {name: opened.enter_context(_fresh_file(f"{injector.private}/{name}")) for name in _FILES}
+        log, events = (opened.enter_context(_fresh_file(f"{injector.private}/{name}")) for name in ("log", "events"))
+        stdin: BinaryIO | int = subprocess.DEVNULL
         if run.stdin is not None:
-            files["stdin"] = opened.enter_context(_fresh_file(f"{injector.private}/stdin"))
-            files["stdin"].write(_input_bytes(run.stdin))
-            files["stdin"].seek(0)
-        return _execute(injector, coshell, run, files)
+            stdin = opened.enter_context(_fresh_file(f"{injector.private}/stdin"))
+            stdin.write(_input_bytes(run.stdin))
+            stdin.seek(0)
+        execution = _Execution(injector, warm, run)
+        execution.carry_out(stdin, log, events)
+        return execution.ending(log, events)
 
 
 def _input_bytes(stdin: str | bytes | IO[Any] | Path) -> bytes:
@@ -85,63 +40,6 @@ def _input_bytes(stdin: str | bytes | IO[Any] | Path) -> bytes:
     return to_bytes(data) if isinstance(data, str) else bytes(data)
 
 
-def _execute(injector: Injector, coshell: WarmProcess, run: Run, files: Mapping[str, BinaryIO]) -> Ending:
-    timeout = checked_timeout(run.timeout)
-    with Collector() as output, _clock_for(injector, run, output):
-        environment = {
-            **run.environment,
-            "FTSH_FAULTS_EVENTS": files["events"].name,
-            "FTSH_LOG_FILE": files["log"].name,
-            "FTSH_LOG_LEVEL": str(PROCESSES),
-            "FTSH_SEED": str(injector.plan.seed),
-            **run.overrides,
-        }
-        environment |= injector.environment(environment)
-        earlier_firings = len(injector.plan.firings)
-        if run.script is None:
-            task = program_task(run.args, run.cwd, environment)
-        else:
-            task = script_task(run.script, run.args, run.cwd, environment, run.options)
-        prepare = _preparation(injector, run.confinement, [file.name for file in files.values()])
-        task = task._replace(preview=run.preview, contained=True, prepare=prepare)
-        submission = coshell.submit(task, (files.get("stdin", subprocess.DEVNULL), *output.inlets))
-        output.start(on_overflow=partial(coshell.abort, submission))
-        began = _begin(injector, submission)
-        timed_out_at, deadlocked = _see_through(injector, coshell, submission, run, timeout)
-        elapsed = injector.clock.now() - began
-    job = submission.job
-    assert job.status is not None
-    stuck = bool(timed_out_at or deadlocked or output.overflow)
-    stdout, stderr = (spool.abridged() if output.overflow else spool for spool in output.spools)
-    recorded = [*_recorded_events(files["events"], abridged=stuck), *_fault_events(injector, earlier_firings)]
-    left = _named(submission.leftovers, injector.private, job.pid, run)
-    result = Result(
-        status=job.status,
-        stdout=deferred(stdout),
-        stderr=deferred(stderr),
-        log=deferred(Spool.of_file(files["log"])),
-        events=sorted(recorded, key=lambda event: event.time),
-        elapsed=elapsed,
-        leaks=[] if stuck else left,
-    )
-    return Ending(
-        result,
-        pid=job.pid,
-        stuck=left if stuck else None,
-        deadlocked=deadlocked,
-        overflow=output.overflow,
-        timed_out_at=timed_out_at,
-    )
-
-
-def _recorded_events(file: BinaryIO, abridged: bool) -> Iterator[Event]:
-    """A script that never ended may have made any number of them."""
-    spool = Spool.of_file(file)
-    for line in (spool.abridged() if abridged else spool).read().split(b"\n"):
-        with suppress(ValueError, TypeError):  # a line that was cut
-            yield Event(*json.loads(line))
-
-
 def _fresh_file(path: str) -> BinaryIO:
     """A new one, in case something from an earlier run still holds the old."""
     with suppress(FileNotFoundError):
@@ -149,85 +47,135 @@ def _fresh_file(path: str) -> BinaryIO:
     return open(path, "x+b")
 
 
-@contextmanager
-def _clock_for(injector: Injector, run: Run, output: Collector) -> Iterator[None]:
-    if not (injector.is_live or run.virtual):
-        yield
-        return
-    service, before = injector.service, injector.dispatcher.virtual
-    service.anchor, service.output = NOT_STARTED, output
-    injector.use_virtual_clock(before if run.virtual is None else run.virtual)
-    try:
-        yield
-    finally:
-        with injector.lock:
-            service.anchor = service.on_deadlock = service.output = None
-            injector.use_virtual_clock(before)
-        service.sync()
+def expect_supervisor(injector: Injector) -> tuple[int, SupervisedRun]:
+    """The number by which the supervisor will make itself known, and what will listen to it."""
+    dispatcher = injector.dispatcher
+    number, supervised = next(dispatcher.ids), SupervisedRun(dispatcher)
+    dispatcher.expected_runs[number] = supervised
+    return number, supervised
 
 
-def _preparation(
-    injector: Injector, confinement: landlock.Confinement | None, written: list[str]
-) -> landlock.Entry | None:
-    if confinement is None:
-        return None
-    return landlock.Entry(confinement, (*written, *([f"{injector.private}/channel"] if injector.is_live else [])))
+def check_supervisor(supervised: SupervisedRun) -> None:
+    if supervised.crash:
+        raise RuntimeError(f"the supervisor of the run has crashed:\n{supervised.crash}")
+    for program in dict.fromkeys(supervised.unseen):
+        message = f"ftsh: the tracer cannot look into {program}, so what that started met no stub and no fault"
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
 
 
-def _begin(injector: Injector, submission: Submission) -> float:
-    started = submission.started
-    assert started
-    began = started.moment + injector.clock.skipped
-    if injector.is_live:
-        with injector.lock:
-            injector.plan.note_run(began - injector.dispatcher.began)
-            injector.service.anchor, injector.service.bystander = started.pid, started.spare
-    return began
+class _Execution:
+    """One run on its way."""
 
+    def __init__(self, injector: Injector, warm: WarmProcess, run: Run) -> None:
+        self._injector = injector
+        self._warm = warm
+        self._run = run
+        self._timeout = checked_timeout(run.timeout)
+        self._trace = trace_orders(injector, run)
+        self._supervised: SupervisedRun | None
+        self._number, self._supervised = expect_supervisor(injector) if self._trace or run.sandbox else (0, None)
+        self._earlier_firings = len(injector.plan.firings)
+        self._deadlocked = False
+        self._timed_out_at: float | None = None
 
-def _see_through(
-    injector: Injector, coshell: WarmProcess, submission: Submission, run: Run, timeout: float | None
-) -> tuple[float | None, bool]:
-    """Wait for the job, and say when it timed out and whether it was deadlocked."""
-    deadlocked = False
+    def carry_out(self, stdin: BinaryIO | int, log: BinaryIO, events: BinaryIO) -> None:
+        injector, clock = self._injector, self._injector.clock
+        with Collector() as self._output, self._clock_for_the_run():
+            task = task_for(injector, self._run, self._trace, self._number, (log.name, events.name))
+            skipped = clock.skipped
+            if injector.is_live:
+                injector.plan.note_run(injector.dispatcher.elapsed())
+            submission = self._submission = self._warm.submit(task, (stdin, *self._output.inlets))
+            self._output.start(on_overflow=partial(self._warm.abort, submission))
+            assert submission.started
+            self._watch(submission, submission.started.spare)
+            self._see_through(submission)
+            self._began, self._ended = submission.started.moment + skipped, clock.now()
 
-    def on_deadlock() -> None:
-        nonlocal deadlocked
-        deadlocked = True
-        coshell.abort(submission)
+    def ending(self, log: BinaryIO, events: BinaryIO) -> Ending:
+        output, supervised, job = self._output, self._supervised, self._submission.job
+        stuck = bool(self._timed_out_at or self._deadlocked or output.overflow)
+        status, pid, leftovers = job.status, job.pid, self._submission.leftovers
+        if supervised:
+            check_supervisor(supervised)
+            pid, self._ended = supervised.pid, supervised.ended_at or self._ended
+            if supervised.status is None and not stuck:
+                raise RuntimeError(f"the run's supervisor ended with status {status}: {output.spools[1].tail(500)}")
+            status = status if supervised.status is None else supervised.status
+            leftovers = leftovers if stuck else supervised.leftovers
+        assert status is not None
+        stdout, stderr = (spool.abridged() if output.overflow else spool for spool in output.spools)
+        recorded = [
+            *collect.recorded_events(events, stuck),
+            *collect.fault_events(self._injector, self._earlier_firings),
+        ]
+        left = collect.named(leftovers, self._injector.private, self._run)
+        result = Result(
+            status=status,
+            stdout=deferred(stdout),
+            stderr=deferred(stderr),
+            log=deferred(Spool.of_file(log)),
+            events=sorted(recorded, key=lambda event: event.time),
+            elapsed=self._ended - self._began,
+            leaks=[] if stuck else left,
+        )
+        return Ending(
+            result,
+            pid=pid,
+            stuck=left if stuck else None,
+            deadlocked=self._deadlocked,
+            overflow=output.overflow,
+            timed_out_at=self._timed_out_at,
+            was_traced=self._trace is not None,
+            refused=supervised.refused if supervised else (),
+        )
 
-    if injector.is_live:
-        injector.service.on_deadlock = on_deadlock if run.ends_on_deadlock else None
-        injector.dispatcher.channel.wake()
-    try:
-        coshell.wait(submission.job, timeout)
-    except BaseException as error:
-        moment, timed_out = injector.clock.wall_time(), isinstance(error, TimeoutError)
-        coshell.abort(submission, run.grace if timed_out else None)
-        coshell.wait(submission.job)
-        if not timed_out:
-            raise
-        return moment, False
-    return None, deadlocked
+    @contextmanager
+    def _clock_for_the_run(self) -> Iterator[None]:
+        injector = self._injector
+        if not (injector.is_live or self._run.virtual):
+            yield
+            return
+        service, before = injector.service, injector.dispatcher.virtual
+        service.anchor, service.output = NOT_STARTED, self._output
+        if not self._trace:
+            injector.use_virtual_clock(before if self._run.virtual is None else self._run.virtual)
+        try:
+            yield
+        finally:
+            service.sync()
+            with injector.lock:
+                service.anchor = service.on_deadlock = service.output = None
+                injector.dispatcher.outer_pid = int
+                injector.use_virtual_clock(before)
 
+    def _watch(self, submission: Submission, spare: int) -> None:
+        """Whoever keeps the time also finds a deadlock: the tracer, or else the testbed's own thread."""
+        if not self._injector.is_live:
+            return
+        service = self._injector.service
+        with self._injector.lock:
+            if self._run.sandbox:
+                service.dispatcher.outer_pid = OuterPids(submission.job.pid)
+            on_deadlock = self._end_deadlock if self._run.ends_on_deadlock else None
+            if self._trace and self._supervised:
+                self._supervised.watch_for_deadlock(on_deadlock)
+            else:
+                service.anchor, service.on_deadlock = submission.job.pid, on_deadlock
+                service.bystanders = {spare, self._warm.pid}
+                service.dispatcher.channel.wake()
 
-def _fault_events(injector: Injector, since: int) -> Iterator[Event]:
-    for firing in injector.plan.firings[since:]:
-        call = firing.call
-        moment = injector.clock.wall_time() - injector.dispatcher.elapsed() + call.time
-        pid, branch = call.shell or (0, "")
-        text = " ".join(firing.armed.fault.words[0 if firing.armed.folder else 1 :])
-        yield Event(Kind.FAULT, moment, pid, call.script, call.line, branch, call.command, text, call.argv, call.pid)
+    def _end_deadlock(self) -> None:
+        self._deadlocked = True
+        self._warm.abort(self._submission)
 
-
-def _named(leftovers: list[Leftover], private: str, leader: int, run: Run) -> list[Leftover]:
-    """Show a shim as the command that it stands for."""
-    named = []
-    for process in leftovers:
-        if process.pid == leader and run.script is not None:
-            name = "-c ..." if isinstance(run.script, str) else os.path.basename(run.script)
-            process = process._replace(name="ftsh", argv=["ftsh", *name.split()])
-        elif process.argv[2:3] and process.argv[2].startswith(private):
-            process = process._replace(argv=[os.path.basename(process.argv[2]), *process.argv[3:]])
-        named.append(process)
-    return named
+    def _see_through(self, submission: Submission) -> None:
+        try:
+            self._warm.wait(submission.job, self._timeout)
+        except BaseException as error:
+            if isinstance(error, TimeoutError):
+                self._timed_out_at = self._injector.clock.wall_time()
+            self._warm.abort(submission, self._run.grace if self._timed_out_at else None)
+            self._warm.wait(submission.job)
+            if not self._timed_out_at:
+                raise

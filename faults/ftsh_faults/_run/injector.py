@@ -1,6 +1,7 @@
 """One testbed's machinery: its private folder, shims, clock and mounts. Each part starts when it is needed."""
 
 import contextlib
+import errno
 import os
 import threading
 from collections.abc import Mapping
@@ -16,11 +17,20 @@ from ftsh_faults._run.dispatcher import Dispatcher
 from ftsh_faults._run.service import Service
 from ftsh_faults._run.shell import SYSTEM
 from ftsh_faults._shims.folders import Shims
+from ftsh_faults._trace.orders import Commands
+from ftsh_faults._trace.support import tracing_is_allowed
 
 
 class Injector:
-    def __init__(self, seed: int) -> None:
-        self.private = scratch_folders.make_private()
+    """Holds what was declared, and turns it into shims, mounts and the tracer's orders."""
+
+    def __init__(self, seed: int, may_trace: bool = True, prefix: str = "ftsh-") -> None:
+        self.may_trace = may_trace
+        self.has_traced = False
+        self.spied: set[str] = set()
+        self._hidden: dict[str, int] = {}
+        self._all_on: str | None = None  # a PATH whose every command needs a shim, unless there is a tracer
+        self.private = scratch_folders.make_private(prefix)
         self.plan = Plan(seed)
         self.clock = Clock()
         self.lock = threading.RLock()
@@ -37,7 +47,7 @@ class Injector:
         """Start answering shims and shells. A plain script with nothing to shim never needs this."""
         if not self._service:
             host = choose_host(wants_portable(os.environb))
-            self.clock.share(self.private, writable=True)
+            self.clock.publish(self.private)
             dispatcher = Dispatcher(self.private, self.plan, self.shims, self.clock, host)
             self._service = Service(dispatcher, self.clock, host, self.lock, self.private)
         return self._service
@@ -54,21 +64,49 @@ class Injector:
     def is_live(self) -> bool:
         return self._service is not None
 
-    def environment(self, base: Mapping[str, str]) -> dict[str, str]:
+    def environment(self, base: Mapping[str, str], traced: bool = False) -> dict[str, str]:
         """What to add to `base` for a program to meet this testbed."""
         with self.lock:
-            added = {"PATH": self.shims.path_for(base.get("PATH", os.defpath)), "FTSH_SYSTEM": SYSTEM}
-        return added | {"FTSH_FAULTS_DIR": self.private} if self.is_live else added
+            if self._all_on is not None and not traced:
+                self.shims.add_all(self._all_on)
+                self._all_on = None
+            added = {"PATH": self.shims.path_for(base.get("PATH", os.defpath), traced), "FTSH_SYSTEM": SYSTEM}
+        added |= {"FTSH_FAULTS_DIR": self.private} if self.is_live else {}
+        return added | ({"FTSH_FAULTS_TRACED": "1"} if traced else {})
+
+    def can_trace(self) -> bool:
+        """If the machine refuses, it warns, once in a process."""
+        return self.may_trace and tracing_is_allowed()
+
+    def commands(self, skips_first: bool) -> Commands:
+        """What the tracer must know of the stubs and faults."""
+        faults = [armed.fault for armed in self.plan.armed]
+        named = frozenset({*self.plan.stubs, *(fault.target for fault in faults if not fault.backend)})
+        return Commands(
+            decided=None if any(fault.backend == "default" for fault in faults) else named,
+            stubbed=frozenset(self.plan.stubs),
+            present=(named | self.spied) - self._hidden.keys(),
+            hidden=self._hidden,
+            skips_first=skips_first,
+            spied=named | self.spied,
+        )
+
+    @property
+    def fuse_folders(self) -> tuple[str, ...]:
+        return tuple(self._mounted)
 
     def spy(self, command: str) -> None:
-        self.go_live()
-        with self.lock:
-            self.shims.add(command)
+        self.spied.add(command)
+        self._shim(command)
 
     def spy_on_all(self, path: str) -> None:
         self.go_live()
+        self._all_on = path
+
+    def _shim(self, command: str) -> None:
+        self.go_live()
         with self.lock:
-            self.shims.add_all(path)
+            self.shims.add(command)
 
     def add_stub(self, stub: Stub) -> None:
         self.spy(stub.command)
@@ -84,6 +122,7 @@ class Injector:
             self.plan.arm(fault, now)
             if may_hide and is_first and fault.kind.name in ("missing", "denied") and fault.selectors.match_every_call:
                 self.shims.hide(fault.target, leave_unrunnable=fault.kind.name == "denied")
+                self._hidden[fault.target] = errno.EACCES if fault.kind.name == "denied" else errno.ENOENT
             else:
                 self.shims.add(fault.target)
 
@@ -100,7 +139,7 @@ class Injector:
 
     def use_virtual_clock(self, virtual: bool | None) -> None:
         if virtual:
-            self.spy("sleep")
+            self._shim("sleep")
         if self.is_live:
             self.dispatcher.virtual = virtual
 
@@ -115,14 +154,19 @@ class Injector:
     def calls(self, command: str | None = None) -> list[CallRecord]:
         if self.is_live:
             self.service.sync()
-        return [call for call in self.plan.calls if command in (None, call.command)]
+        return sorted((call for call in self.plan.calls if command in (None, call.command)), key=lambda call: call.time)
+
+    def declared_calls(self) -> list[CallRecord]:
+        """Those that shims would have seen. A tracer sees every other one too."""
+        sees_all = any(armed.fault.backend == "default" for armed in self.plan.armed)
+        return [call for call in self.calls() if sees_all or call.shell or call.command in self.shims]
 
     def complaints(self, lookups_unseen: bool) -> list[tuple[Fault, str]]:
         """Each fault that proved nothing, with the reason. `lookups_unseen` excuses any hidden `missing`."""
         self.calls()
         broken = dict(self.plan.problems)
         return [(fault, f"the fault `{fault}` cannot work: {why}") for fault, why in broken.items()] + [
-            (armed.fault, unfired.explain(armed, self.plan))
+            (armed.fault, unfired.explain(armed, self.plan, self.has_traced))
             for armed in self.plan.armed
             if not armed.fired and not self._is_excused(armed, lookups_unseen)
         ]
@@ -133,6 +177,8 @@ class Injector:
             return True
         if fault.kind.name not in ("missing", "denied") or not fault.selectors.match_every_call:
             return False
+        if fault.target in self.dispatcher.looked_up:
+            return True
         return (lookups_unseen and fault.kind.name == "missing") or self.shims.was_looked_up(fault.target) is not False
 
     def unmount(self) -> None:

@@ -1,6 +1,7 @@
 """What came of running a script or a program in a testbed."""
 
 import shlex
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import ftsh
@@ -25,6 +26,8 @@ class Ending:
     deadlocked: bool = False
     overflow: str | None = None  # the complaint, if it wrote too much
     timed_out_at: float | None = None
+    was_traced: bool = False
+    refused: Sequence[str] = ()  # paths that Landlock kept it from writing
 
 
 def describe_process(process: Leftover) -> str:

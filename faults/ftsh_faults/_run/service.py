@@ -19,10 +19,12 @@ NOT_STARTED = 0
 
 
 class Service:
+    """Without a tracer it keeps the time too. During a traced run it only wakes those whose time has come."""
+
     def __init__(self, dispatcher: Dispatcher, clock: Clock, host: Host, lock: threading.RLock, private: str) -> None:
         self.dispatcher = dispatcher
         self.anchor: int | None = None  # time stands to be skipped only while this process lives
-        self.bystander = 0  # a process beside the anchor that is no part of the run
+        self.bystanders: set[int] = set()  # the warm process and its spare, which are no part of the run
         self.on_deadlock: Callable[[], None] | None = None
         self.output: Collector | None = None
         self._clock = clock
@@ -87,18 +89,21 @@ class Service:
         dispatcher = self.dispatcher
         dispatcher.wake_those_due()
         waiters = [shim for shim in dispatcher.shim_processes.values() if shim.waiting], dispatcher.sleepers.values()
-        held = {waiter.pid: waiter.wake_at for group in waiters for waiter in group}
-        timers = [moment for moment in held.values() if moment is not None]
+        timers = [waiter.wake_at for group in waiters for waiter in group if waiter.wake_at is not None]
         timeout = min([_LONGEST_WAIT, *(max(moment - self._clock.now(), 0) for moment in timers)])
         shells = dispatcher.shells.values()
         if not dispatcher.clock_is_virtual or self.anchor == NOT_STARTED or not all(shell.idle for shell in shells):
             return timeout
+        outer = dispatcher.outer_pid
+        held = [outer(waiter.pid) for group in waiters for waiter in group]
         timers += [shell.wake_at for shell in shells if shell.wake_at is not None]
         if not timers and not (self.on_deadlock and (dispatcher.shim_processes or held or shells)):
             return timeout
-        childless = {shim.pid for shim in dispatcher.shim_processes.values() if shim.waiting and not shim.has_child}
-        awaited = {shell.pid: shell.awaited for shell in shells}
-        known = KnownWaits({*held, self.bystander}, childless, awaited, strict=not timers)
+        childless = {
+            outer(shim.pid) for shim in dispatcher.shim_processes.values() if shim.waiting and not shim.has_child
+        }
+        awaited = {outer(shell.pid): set(map(outer, shell.awaited)) for shell in shells}
+        known = KnownWaits({*held, *self.bystanders}, childless, awaited, strict=not timers)
         participants = [*held, *known.shells, *([self.anchor] if self.anchor else [])]
         if self.output and self.output.has_unread():
             return min(timeout, _FIRST_RECHECK)

@@ -23,6 +23,8 @@ from ftsh._internal import (
 )
 from ftsh_faults._clock.shared import Clock
 from ftsh_faults._shims.client import Client
+from ftsh_faults._shims.real import programs_named
+from ftsh_faults._trace.hints import SEES_VIRTUAL_TIME, Hint, tell_tracer
 
 SYSTEM = f"{__name__}:SystemUnderTest"
 
@@ -33,6 +35,9 @@ class SystemUnderTest(System):
     def __init__(self, settings: Settings, environment: Environment) -> None:
         self._clock = Clock()
         self._client: Client | None = None
+        self._tracing = tell_tracer(Hint.I_AM_FTSH) if b"FTSH_FAULTS_TRACED" in environment else 0
+        self._is_in_sandbox = b"FTSH_FAULTS_SANDBOX" in environment
+        self._shims = os.fsdecode(environment.get(b"FTSH_FAULTS_DIR", b"") + b"/shims")
         super().__init__(settings, environment)
         # A daemon that outlives its test finds these gone, and runs as a plain shell.
         with contextlib.suppress(KeyError, FileNotFoundError):
@@ -40,10 +45,11 @@ class SystemUnderTest(System):
             self.journal.listen(PROCESSES, self._record)
         with contextlib.suppress(KeyError, FileNotFoundError, EOFError):
             private = os.fsdecode(environment[b"FTSH_FAULTS_DIR"])
-            self._clock.share(private, writable=False)
+            if not self._tracing & SEES_VIRTUAL_TIME:
+                self._clock.share(private, writable=False)
             self._client = Client(private)
             self.scheduler.watch(self._client.answers, select.POLLIN, self._on_clock_jump)
-            self._ask("join", pid=self.pid)
+            self._ask("join", pid=self.pid, is_traced=bool(self._tracing))
 
     def now(self) -> float:
         return self._clock.now()
@@ -52,7 +58,7 @@ class SystemUnderTest(System):
         return self._clock.wall_time()
 
     def idle(self, deadline: float | None) -> Ready:
-        if self._client:
+        if self._client and not self._tracing:  # a tracer sees for itself what the shell waits for
             awaited = [pid for family in self.families.open for pid in (family.pid, *family.known)]
             self._client.tell("idle", wake_at=deadline, awaited=awaited)
         return super().idle(deadline)
@@ -97,14 +103,22 @@ class SystemUnderTest(System):
 
     def _as_directed(self, launch: Launch) -> Launch:
         details = self._details(launch.directory, launch.argv)
-        answer = self._ask("start", path=os.fsdecode(launch.search_path), **details)
+        answer = self._ask("start", path=os.fsdecode(launch.search_path), program=self._found(launch), **details)
         self.scheduler.checkpoint()
         if "errno" in answer:
             raise os_error(answer["errno"])
+        if "number" in answer:
+            tell_tracer(Hint.NEXT_CALL, answer["number"])
         if "program" in answer:
             environment = {**launch.environment, b"FTSH_FAULTS_CALL": answer["call_id"].encode()}
             return launch._replace(program=os.fsencode(answer["program"]), environment=environment)
         return launch._replace(search_path=os.fsencode(answer.get("path", launch.search_path)))
+
+    def _found(self, launch: Launch) -> str | None:
+        if not self._is_in_sandbox or b"/" in launch.argv[0]:
+            return None
+        folders = [folder for folder in os.fsdecode(launch.search_path).split(":") if folder != self._shims]
+        return next(programs_named(os.fsdecode(launch.argv[0]), folders, os.fsdecode(launch.directory.path)), None)
 
     def _access(self, directory: Directory, operation: bytes, path: bytes, writes: bool = False) -> None:
         details = self._details(directory, [operation, path])

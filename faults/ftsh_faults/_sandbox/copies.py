@@ -26,6 +26,8 @@ def _moved(path: str, source: str, copy: str) -> str | None:
 
 
 class Original:
+    """The user's folder, listed once and copied for each run where there is no sandbox."""
+
     def __init__(self, folder: str, most_megabytes: int) -> None:
         self.path = os.path.realpath(folder)
         self._entries: list[tuple[str, os.stat_result]] = []
@@ -73,15 +75,17 @@ class Original:
                 text = _moved(real, self.path, copy) or written
             os.symlink(text, target)
 
-    def command_in(self, copy: str, argv: Sequence[str]) -> list[str]:
-        """The command line with its paths leading to the same files from inside the copy."""
-        return [
-            word if not index and "/" not in word else self._relocated(word, copy) for index, word in enumerate(argv)
-        ]
 
-    def _relocated(self, word: str, copy: str) -> str:
-        if os.path.isabs(word):
-            return _moved(os.path.realpath(word), self.path, copy) or word
-        if os.path.lexists(inside := os.path.normpath(os.path.join(self.path, word))):
-            return word if _moved(inside, self.path, copy) else inside
-        return self._relocated(os.path.abspath(word), copy) if os.path.isfile(word) else word
+def command_in(folder: str, copy: str, argv: Sequence[str]) -> list[str]:
+    """The command line with its paths leading to the same files from inside the copy, which may be the folder."""
+    return [
+        word if not index and "/" not in word else _relocated(word, folder, copy) for index, word in enumerate(argv)
+    ]
+
+
+def _relocated(word: str, folder: str, copy: str) -> str:
+    if os.path.isabs(word):
+        return word if copy == folder else _moved(os.path.realpath(word), folder, copy) or word
+    if os.path.lexists(inside := os.path.normpath(os.path.join(folder, word))):
+        return word if _moved(inside, folder, copy) else inside
+    return _relocated(os.path.abspath(word), folder, copy) if os.path.isfile(word) else word

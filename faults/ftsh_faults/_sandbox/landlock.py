@@ -5,7 +5,6 @@ namespace, everything else is also mounted read-only.
 """
 
 import contextlib
-import ctypes
 import errno
 import os
 import re
@@ -13,10 +12,11 @@ import struct
 import sys
 from dataclasses import dataclass
 
-from ftsh._internal import last_errno, libc, os_error
+import ftsh_faults._sandbox.kernel as kernel
+from ftsh._internal import libc
+from ftsh_faults._trace.ptrace import syscall
 
-_CREATE_RULESET, _ADD_RULE, _RESTRICT_SELF, _MOUNT_SETATTR = 444, 445, 446, 442
-_OPEN_TREE, _MOVE_MOUNT, _TREE_CLONE, _FROM_DESCRIPTOR = 428, 429, 1, 4
+_CREATE_RULESET, _ADD_RULE, _RESTRICT_SELF = 444, 445, 446
 _FIRST_KERNEL_WITH_LANDLOCK = (5, 13)
 _PR_SET_NO_NEW_PRIVS = 38
 _WRITE_FILE, _MAKE_CHAR, _MAKE_BLOCK, _TRUNCATE = 1 << 1, 1 << 6, 1 << 11, 1 << 14
@@ -25,8 +25,6 @@ _TCP = 0b11  # bind and connect
 _SCOPES = 0b11  # abstract sockets and signals
 _ABI_FOR_FILES, _ABI_FOR_TCP, _ABI_FOR_SCOPES = 3, 4, 6
 _DEVICES = ("/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom", "/dev/tty")
-_NEW_MOUNTS, _NEW_USER = 0x20000, 0x10000000
-_RECURSIVE, _PRIVATE, _AT_RECURSIVE, _AT_CWD, _READ_ONLY = 0x4000, 0x40000, 0x8000, -100, 1
 
 
 @dataclass(frozen=True)
@@ -37,20 +35,10 @@ class Confinement:
     network: bool = False
 
 
-def _checked(result: int) -> int:
-    if result < 0:
-        raise os_error(last_errno())
-    return result
-
-
-def _syscall(*arguments: int | bytes | None) -> int:
-    return _checked(libc.syscall(*(ctypes.c_long(a) if isinstance(a, int) else a for a in arguments)))
-
-
 def _abi() -> int:
     """Minus the errno, if there is no Landlock."""
     try:
-        return _syscall(_CREATE_RULESET, None, 0, 1) if sys.platform == "linux" else 0
+        return syscall(_CREATE_RULESET, None, 0, 1) if sys.platform == "linux" else 0
     except OSError as error:
         return -(error.errno or 0)
 
@@ -90,54 +78,50 @@ def enter(
     if "/" not in elsewhere and _unshare_mounts():
         _mount_read_only((scratch, *elsewhere, *files))
     attributes = struct.pack("QQQ", _CHANGES, 0 if network else _TCP, _SCOPES if _abi() >= _ABI_FOR_SCOPES else 0)
-    ruleset = _syscall(_CREATE_RULESET, attributes, len(attributes), 0)
+    ruleset = syscall(_CREATE_RULESET, attributes, len(attributes), 0)
     for path in (*inside, *elsewhere):
         _allow(
             ruleset, path, _CHANGES & ~(_MAKE_CHAR | _MAKE_BLOCK) if os.path.isdir(path) else _WRITE_FILE | _TRUNCATE
         )
     for path in (*files, *filter(os.path.exists, _DEVICES)):
         _allow(ruleset, path, _WRITE_FILE | _TRUNCATE)
-    _checked(libc.prctl(_PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0))
-    _syscall(_RESTRICT_SELF, ruleset, 0)
+    libc.prctl(_PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0)
+    syscall(_RESTRICT_SELF, ruleset, 0)
     os.close(ruleset)
 
 
 def _allow(ruleset: int, path: str, access: int) -> None:
     descriptor = os.open(path, os.O_PATH)
-    _syscall(_ADD_RULE, ruleset, 1, struct.pack("=Qi", access, descriptor), 0)
+    syscall(_ADD_RULE, ruleset, 1, struct.pack("=Qi", access, descriptor), 0)
     os.close(descriptor)
 
 
 def _unshare_mounts() -> bool:
-    if libc.unshare(_NEW_MOUNTS) == 0:
-        return _make_private()
+    with contextlib.suppress(OSError):
+        kernel.unshare(kernel.NEW_MOUNTS)
+        kernel.make_mounts_private()
+        return True
     if not (probe := os.fork()):  # a user namespace that turns out to be useless cannot be left again
         with contextlib.suppress(OSError):
-            os._exit(0 if _unshare_as_user() else 1)
+            _unshare_as_user()
+            os._exit(0)
         os._exit(1)
-    return os.waitpid(probe, 0)[1] == 0 and _unshare_as_user()
+    if works := os.waitpid(probe, 0)[1] == 0:
+        _unshare_as_user()
+    return works
 
 
-def _unshare_as_user() -> bool:
+def _unshare_as_user() -> None:
     user, group = os.geteuid(), os.getegid()
-    _checked(libc.unshare(_NEW_USER | _NEW_MOUNTS))
-    for name, text in (("setgroups", "deny"), ("uid_map", f"{user} {user} 1"), ("gid_map", f"{group} {group} 1")):
-        with open(f"/proc/self/{name}", "w") as file:
-            file.write(text)
-    return _make_private()
-
-
-def _make_private() -> bool:
-    return bool(libc.mount(None, b"/", None, ctypes.c_ulong(_RECURSIVE | _PRIVATE), None) == 0)
+    kernel.unshare(kernel.NEW_USER | kernel.NEW_MOUNTS)
+    kernel.write_id_maps("self", f"{user} {user} 1", f"{group} {group} 1", may_set_groups=False)
+    kernel.make_mounts_private()
 
 
 def _mount_read_only(exceptions: tuple[str, ...]) -> None:
     # The copies are taken first, so each mount in them stays as writable as it was, and no more.
-    paths = [os.fsencode(path) for path in exceptions]
-    copies = [_syscall(_OPEN_TREE, _AT_CWD, path, _TREE_CLONE | _AT_RECURSIVE) for path in paths]
-    attributes = struct.pack("QQQQ", _READ_ONLY, 0, 0, 0)
-    _syscall(_MOUNT_SETATTR, _AT_CWD, b"/", _AT_RECURSIVE, attributes, len(attributes))
-    for path, copy in zip(paths, copies, strict=True):
-        _syscall(_MOVE_MOUNT, copy, b"", _AT_CWD, path, _FROM_DESCRIPTOR)
-        os.close(copy)
+    copies = {path: kernel.copy_of_tree(path) for path in exceptions}
+    kernel.restrict("/", kernel.READ_ONLY)
+    for path, copy in copies.items():
+        kernel.attach(copy, path)
     os.chdir(os.getcwd())  # onto the new mount

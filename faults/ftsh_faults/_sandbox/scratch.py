@@ -8,8 +8,8 @@ import tempfile
 from ftsh_faults._sandbox.landlock import Confinement
 
 
-def make_private() -> str:
-    return os.path.realpath(tempfile.mkdtemp(prefix="ftsh-"))
+def make_private(prefix: str = "ftsh-") -> str:
+    return os.path.realpath(tempfile.mkdtemp(prefix=prefix))
 
 
 def remove(folder: str) -> None:

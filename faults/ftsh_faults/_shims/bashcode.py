@@ -7,7 +7,6 @@ import sys
 from collections.abc import Callable, Sequence
 
 from ftsh._internal import lacks_interpreter_line, to_bytes
-from ftsh_faults._shims.real import argv0_for
 
 _HELPER = os.path.join(os.path.dirname(__file__), "helper.py")
 _HANG_UP = "{__ftsh_answer}>&- {__ftsh_ask}>&-"
@@ -53,18 +52,17 @@ def start_orphan(escape: str | None, shim: str, call_id: str) -> str:
     return f"trap '' TERM; FTSH_FAULTS_CALL={call_id} {helper} >/dev/null 2>&1 {_HANG_UP} & trap - TERM"
 
 
-def truncate(program: str, name: str, length: int, status: int, environment_file: str) -> str:
-    helper = _helper(environment_file, "truncate", str(length), str(status), program, argv0_for(program, name))
+def truncate(program: str, argv0: str, length: int, status: int, environment_file: str) -> str:
+    helper = _helper(environment_file, "truncate", str(length), str(status), program, argv0)
     return f'exec {helper} "$@" {_HANG_UP}'
 
 
-def execute(program: str, name: str, environment: Sequence[bytes], save_environment: Callable[[], str]) -> str:
+def execute(program: str, argv0: str, environment: Sequence[bytes], save_environment: Callable[[], str]) -> str:
     """Become the real program, with the environment that the shim was started with."""
-    argv0 = argv0_for(program, name)
     original = dict(entry.partition(b"=")[::2] for entry in environment if entry.startswith(_DISTURBED))
     if original.keys() & _READ_ONLY or lacks_interpreter_line(program):
         return f'exec {_helper(save_environment(), "exec", program, argv0)} "$@" {_HANG_UP}'
-    if original.get(b"_", b"").endswith(b"/shims/" + os.fsencode(name)):
+    if original.get(b"_", b"").endswith(b"/shims/" + os.fsencode(os.path.basename(program))):
         original[b"_"] = os.fsencode(program)
     # `exec` always exports SHLVL, unless that is an array.
     code = "" if original.pop(b"SHLVL", None) else "unset SHLVL; declare -a SHLVL; "

@@ -51,6 +51,8 @@ class Peer:
 
 
 class Channel:
+    """Hands out tickets, reads whole messages, and never blocks on a peer that does not read."""
+
     def __init__(
         self, private: str, on_message: Callable[[Peer, list[bytes]], None], on_gone: Callable[[Peer], None]
     ) -> None:
@@ -74,6 +76,11 @@ class Channel:
 
     def wait(self, seconds: float) -> list[selectors.SelectorKey]:
         return [key for key, _ in self._selector.select(seconds)]
+
+    def has_unserved(self) -> bool:
+        """Whether a message, or a peer's end, has not been dealt with yet."""
+        peers = self._peers.values()
+        return any(key.data for key in self.wait(0)) or any(peer.received or peer.unsent for peer in peers)
 
     def serve(self, ready: list[selectors.SelectorKey]) -> None:
         for key in ready:

@@ -41,6 +41,9 @@ class Client:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         os.close(self.answers)
         os.close(self._asks)
 

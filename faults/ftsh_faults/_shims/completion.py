@@ -5,6 +5,7 @@ import math
 import os
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypedDict
 
 from ftsh._internal import SECONDS_IN, to_bytes, to_text
@@ -43,7 +44,7 @@ def with_normal_work(
     if virtual and call.command == "sleep" and not truncate and (seconds := _sleep_time(call.argv[1:])) is not None:
         return [*faulted, steps.Hang() if math.isinf(seconds) else steps.Delay(seconds), steps.Exit(0)]
     if program := real():
-        return [*faulted, RunReal(program.program, program.observed, truncate)]
+        return [*faulted, replace(program, truncate=truncate)]
     return [*faulted, steps.Unrunnable(errno.ENOENT)]
 
 

@@ -53,6 +53,8 @@ def _find(name: str, folders: list[str], cwd: str) -> str | None:
 
 
 class Shims:
+    """Makes each shim and each mirror when it is first wanted."""
+
     def __init__(self, private: str) -> None:
         if os.pathsep in private:
             raise FaultError(f"{private} cannot go on PATH: set TMPDIR to a folder without '{os.pathsep}'")
@@ -65,6 +67,10 @@ class Shims:
         self._mirrors: dict[str, str] = {}  # by the real path of the folder
         self._originals: dict[str, str] = {}  # by the path of the mirror
         self._made: set[str] = set()
+
+    @property
+    def names(self) -> frozenset[str]:
+        return frozenset(self._names)
 
     def __contains__(self, name: str) -> bool:
         return name in self._names
@@ -105,15 +111,15 @@ class Shims:
             return None
         return os.lstat(f"{self._folder}/{name}").st_atime > 0
 
-    def path_for(self, path: str) -> str:
-        """`path` as the programs under test must see it."""
+    def path_for(self, path: str, traced: bool = False) -> str:
+        """`path` as the programs under test must see it. A tracer needs no shims on it."""
         folders = self._outside(path)
         found, installed = _find("ftsh", folders, "/"), _installed_ftsh()
         if installed and not found:  # the virtual environment was not activated
             folders.append(os.path.dirname(installed))
         elif not installed or found != installed:
             folders.insert(0, self._ftsh_folder())
-        return os.pathsep.join([self._folder, *map(self._without_hidden, folders)])
+        return os.pathsep.join(folders if traced else [self._folder, *map(self._without_hidden, folders)])
 
     def behind(self, path: str) -> str:
         """Where a call goes that no fault hits. What precedes the shims may be another testbed's."""

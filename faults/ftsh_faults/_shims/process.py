@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import ftsh_faults._shims.bashcode as bashcode
 from ftsh_faults import steps
 from ftsh_faults._model.call import CallRecord
+from ftsh_faults._shims.real import argv0_for
 
 
 @dataclass(frozen=True)
@@ -16,9 +17,12 @@ class RunReal(steps.Step):
     program: str
     observed: bool = False
     truncate: steps.Truncate | None = None
+    exact: bool = False  # no shim is on its PATH, so argv[0] can stay as it was
 
 
 class ShimProcess:
+    """Turns a call's steps into bash code, one stretch at a time."""
+
     def __init__(
         self,
         pid: int,
@@ -85,10 +89,13 @@ class ShimProcess:
             case steps.Orphan(escape):
                 self.has_child = True
                 return bashcode.start_orphan(escape, *self._prepare_orphan(self.call))
-            case RunReal(program, _, steps.Truncate(length, status)):
-                return bashcode.truncate(program, name, length, status, self._save_environment())
-            case RunReal(program, observed):
-                execute = bashcode.execute(program, name, self._environment(), self._save_environment)
+            case RunReal(program, _, steps.Truncate(length, status), exact):
+                return bashcode.truncate(
+                    program, name if exact else argv0_for(program, name), length, status, self._save_environment()
+                )
+            case RunReal(program, observed, None, exact):
+                argv0 = name if exact else argv0_for(program, name)
+                execute = bashcode.execute(program, argv0, self._environment(), self._save_environment)
                 return bashcode.observe(execute) if observed else execute
         raise TypeError(f"{step!r} is not one of ftsh_faults.steps")
 

@@ -10,7 +10,7 @@ if TMOUT= read -r -N 6 __ftsh_ticket 3<>"$__ftsh_channel/tickets" <"$__ftsh_chan
     __ftsh_ticket=$__ftsh_channel/$__ftsh_ticket
     exec {__ftsh_ask}<>"$__ftsh_ticket.ask" {__ftsh_both}<>"$__ftsh_ticket.answer" \
         {__ftsh_answer}<"$__ftsh_ticket.answer" {__ftsh_both}>&-
-    __ftsh_tell call "$$" "${FTSH_FAULTS_CALL-}" "${FTSH_FAULTS_LINE-}" "$PWD" "${PATH-}" "${0##*/}" "$@"
+    __ftsh_tell shim "$$" "${FTSH_FAULTS_CALL-}" "${FTSH_FAULTS_LINE-}" "$PWD" "${PATH-}" "${0##*/}" "$@"
     unset FTSH_FAULTS_CALL
     while :; do
         if TMOUT= read -r -N 10 -u "$__ftsh_answer" __ftsh_length; then

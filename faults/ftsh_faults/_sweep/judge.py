@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ftsh._internal import printable, to_text
 from ftsh_faults._run.result import describe_process, draw_tree
+from ftsh_faults._sweep.grounds import TEMPORARY
 from ftsh_faults._sweep.noise import Noise
 from ftsh_faults._sweep.snapshot import Entry
 from ftsh_faults._sweep.trial import Trial
@@ -30,7 +31,7 @@ def judge(trial: Trial, cleans: Sequence[Trial], has_check: bool) -> Verdict:
         return Verdict("damaged", [f"the check failed{': ' if said else ''}{said}", *_differences(trial, cleans)])
     if len(trial.leaks) > max(len(clean.leaks) for clean in cleans):
         return Verdict("leaked", [f"it left process {describe_process(leak)}" for leak in trial.leaks])
-    if trial.result.status:
+    if trial.result.status not in (0, cleans[0].result.status):
         return Verdict("stopped", [])
     differences = [] if has_check else _differences(trial, cleans)
     return Verdict("silent" if differences else "recovered", differences)
@@ -44,11 +45,12 @@ def _was_retried(trial: Trial, cleans: Sequence[Trial]) -> bool:
 
 def _differences(trial: Trial, cleans: Sequence[Trial]) -> list[str]:
     retried = _was_retried(trial, cleans)  # then it may well say so, in its output or in a log
-    names = Noise([list(clean.files) for clean in cleans])
-    missing, extra = names.compare(list(trial.files))
+    files, *clean_files = _final_states([trial, *cleans])
+    names = Noise([list(version) for version in clean_files])
+    missing, extra = names.compare(list(files))
     found = [f"{printable(name)} is missing" for name in missing] + [f"{printable(name)} is extra" for name in extra]
-    versions = [_by_shape(clean.files, names) for clean in cleans]
-    for key, (name, entry) in _by_shape(trial.files, names).items():
+    versions = [_by_shape(version, names) for version in clean_files]
+    for key, (name, entry) in _by_shape(files, names).items():
         if all(key in version for version in versions) and (
             change := _file_change(entry, [version[key][1] for version in versions], retried)
         ):
@@ -59,6 +61,21 @@ def _differences(trial: Trial, cleans: Sequence[Trial]) -> list[str]:
     if len(found) > _MOST_DIFFERENCES:
         found[_MOST_DIFFERENCES:] = [f"and {len(found) - _MOST_DIFFERENCES} more"]
     return found
+
+
+def _final_states(trials: Sequence[Trial]) -> list[dict[str, Entry]]:
+    """Of each path that any of them changed. A temporary file counts only if every clean run leaves it."""
+    before = {name: change.before for trial in trials for name, change in trial.changes.items()}
+    states = []
+    for trial in trials:
+        state = before | {name: change.after for name, change in trial.changes.items()}
+        kept = (
+            name
+            for name in sorted(state)
+            if not name.startswith(TEMPORARY) or all(name in clean.changes for clean in trials[1:])
+        )
+        states.append({name: entry for name in kept if (entry := state[name])})
+    return states
 
 
 def _by_shape(files: dict[str, Entry], names: Noise) -> dict[str, tuple[str, Entry]]:

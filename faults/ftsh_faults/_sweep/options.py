@@ -63,6 +63,11 @@ class SweepOptions:
     allow_write: Sequence[str] = ()
     allow_network: bool = False
     unconfined: bool = False
+    as_root: bool = False
+    files: Sequence[str] = ()
+    keep_home: bool = False
+    status: int = 0
+    trace: bool = True
     seed: int = 0
     replay: Fault | None = None
     plugins: Sequence[str] = ()
@@ -82,9 +87,11 @@ class SweepOptions:
         valued = [("--check", self.check), ("--timeout", self.timeout), ("--seed", self.seed)]
         valued += [("--max-size", self.max_size != MAX_MEGABYTES and self.max_size)]
         valued += [("--allow-write", os.path.abspath(path)) for path in self.allow_write]
+        valued += [("--status", self.status), *(("--files", os.path.abspath(path)) for path in self.files)]
         valued += [("--plugin", plugin) for plugin in self.plugins]
         words += [f"{flag}={value}" for flag, value in valued if value]
         words += ["--allow-network"] * self.allow_network + ["--unconfined"] * self.unconfined
+        words += ["--as-root"] * self.as_root + ["--keep-home"] * self.keep_home + ["--no-trace"] * (not self.trace)
         return shlex.join([*words, "--replay", chosen, "--", *self.argv])
 
 
@@ -139,5 +146,9 @@ def read_sweep_options(registry: Registry, given: Mapping[str, Any]) -> dict[str
         "allow_write": Option(lambda paths: [os.fspath(path) for path in each(paths)], ()),
         "allow_network": Option(values.switch, False),
         "unconfined": Option(values.switch, False),
+        "as_root": Option(values.switch, False),
+        "files": Option(lambda paths: [os.fspath(path) for path in each(paths)], ()),
+        "keep_home": Option(values.switch, False),
+        "status": Option(values.status, 0),
     }
     return read_options("sweep", known, given)

@@ -24,23 +24,31 @@ class Entry(NamedTuple):
     size: int
 
 
-def snapshot(folder: str, prefix: str, scratch: str) -> dict[str, Entry]:
+class Change(NamedTuple):
+    """A path that a run wrote to, removed or made. Its two forms may be equal."""
+
+    before: Entry | None
+    after: Entry | None
+
+
+def snapshot(folder: str, prefix: str, scratch: str) -> dict[str, tuple[Entry, int]]:
+    """With the time of each last change."""
     entries = {}
     with contextlib.suppress(OSError):  # a run may remove or lock its own folder
         for name, entry in walk(folder, prefix):
-            entries[name] = _entry(entry, os.fsencode(scratch))
-            if entries[name].kind == "folder" and not os.access(entry, os.R_OK | os.X_OK):
+            entries[name] = read_entry(entry.path, scratch), entry.stat(follow_symlinks=False).st_mtime_ns
+            if entry.is_dir(follow_symlinks=False) and not os.access(entry, os.R_OK | os.X_OK):
                 os.chmod(entry, 0o700)
     return entries
 
 
-def _entry(entry: os.DirEntry[str], scratch: bytes) -> Entry:
-    about = entry.stat(follow_symlinks=False)
+def read_entry(entry: str, private: str) -> Entry:
+    about, scratch = os.lstat(entry), os.fsencode(private)
     mode = stat.S_IMODE(about.st_mode)
-    if entry.is_symlink():
+    if stat.S_ISLNK(about.st_mode):
         return Entry("link", 0, os.fsencode(os.readlink(entry)).replace(scratch, SCRATCH.encode()), 0)
     if not stat.S_ISREG(about.st_mode):
-        return Entry("folder" if entry.is_dir() else "special file", mode, b"", 0)
+        return Entry("folder" if stat.S_ISDIR(about.st_mode) else "special file", mode, b"", 0)
     try:
         with open(entry, "rb") as file:
             if about.st_size > _LARGEST_KEPT:

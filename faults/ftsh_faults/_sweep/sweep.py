@@ -9,13 +9,11 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
 
-import ftsh_faults._sandbox.landlock as landlock
-from ftsh._internal import printable, spooled
+from ftsh._internal import printable
 from ftsh_faults._errors import SweepError
 from ftsh_faults._model.fault import Fault, command_fault
 from ftsh_faults._model.words import join_words
-from ftsh_faults._run.result import draw_tree
-from ftsh_faults._sandbox.copies import Original
+from ftsh_faults._sweep.clean import objection
 from ftsh_faults._sweep.judge import Verdict, judge
 from ftsh_faults._sweep.options import SweepOptions, SweptKind
 from ftsh_faults._sweep.report import FINDINGS, SweepReport, SweepRun
@@ -33,17 +31,12 @@ def sweep(options: SweepOptions, report: SweepReport | None = None, progress: Pr
     """`report` is filled as the runs end, so that it holds what was found if the sweep is interrupted."""
     report = SweepReport(list(options.argv)) if report is None else report
     _check_feasible(options)
-    original = Original(options.directory, options.max_size)
     with ExitStack() as cleanup:
-        _Sweep(options, original, cleanup).run(report, progress or (lambda report, total: None))
+        _Sweep(options, cleanup).run(report, progress or (lambda report, total: None))
     return report
 
 
 def _check_feasible(options: SweepOptions) -> None:
-    if not options.unconfined and (reason := landlock.why_impossible(options.allow_network)):
-        raise SweepError(
-            f"this machine cannot confine the runs: {reason}. --unconfined runs them with all your rights."
-        )
     if not os.path.isdir(options.directory):
         raise SweepError(f"{options.directory} is not a folder")
     for path in options.allow_write:
@@ -52,9 +45,8 @@ def _check_feasible(options: SweepOptions) -> None:
 
 
 class _Sweep:
-    def __init__(self, options: SweepOptions, original: Original, cleanup: ExitStack) -> None:
+    def __init__(self, options: SweepOptions, cleanup: ExitStack) -> None:
         self._options = options
-        self._original = original
         self._cleanup = cleanup
         self._workers: list[Worker] = []
         self._free: queue.SimpleQueue[Worker] = queue.SimpleQueue()
@@ -82,13 +74,11 @@ class _Sweep:
             self._new_worker()
         self._run_cases(cases, report, progress)
         if not report.runs:
-            reasons = (
-                report.left_out if found else ["the program made no call through PATH, so there was nothing to fail"]
-            )
+            reasons = report.left_out if found else ["the program made no call, so there was nothing to fail"]
             raise SweepError("\n  ".join(["the sweep made no run, so it shows nothing:", *reasons]))
 
     def _new_worker(self) -> Worker:
-        self._workers.append(worker := Worker(self._options, self._original))
+        self._workers.append(worker := Worker(self._options))
         self._cleanup.callback(worker.close)
         self._free.put(worker)
         return worker
@@ -117,37 +107,17 @@ class _Sweep:
 
     def _clean_run(self, worker: Worker) -> Trial:
         trial = worker.run(None, self._timeout)
-        if trial.hung:
-            problem = "\n  ".join(
-                [
-                    f"had {trial.ending.overflow}" if trial.ending.overflow else "never ended:",
-                    *draw_tree(trial.ending.stuck or []),
-                ]
-            )
-        elif trial.result.status:
-            problem = f"failed with status {trial.result.status}{self._complaint(trial)}"
-        elif trial.failed_check is not None:
-            problem = f"does not pass the check: {printable(trial.failed_check)}"
-        else:
-            return trial
-        raise SweepError(f"the clean run of {printable(shlex.join(self._options.argv))}, with no fault, {problem}")
-
-    def _complaint(self, trial: Trial) -> str:
-        result = trial.result
-        output, errors = (spooled(result, name).tail().splitlines()[-10:] for name in ("stdout", "stderr"))
-        errors += [event.message for event in result.events if event.level == 10][-3:]
-        text = "".join(f"\n  {printable(line[-300:])}" for line in errors)
-        if output:
-            text += "\nIts standard output ended:" + "".join(f"\n  {printable(line[-300:])}" for line in output)
-        if not self._options.unconfined and ("Permission denied" in text or "Read-only file system" in text):
-            text += "\nRuns are confined to a copy of the folder: see --allow-write, --allow-network and --stub."
-        return text
+        if problem := objection(trial, self._options, worker.has_sandbox):
+            raise SweepError(problem)
+        return trial
 
     def _observe(self, worker: Worker) -> Trial:
         """A run that also learns each call's status and line. Tracing lines can disturb a bash script."""
-        trial = worker.run(None, self._timeout, observe=True, trace=True)
+        if worker.is_traced:
+            return self._cleans[0]
+        trial = worker.run(None, self._timeout, observe=True, report_lines=True)
         made = [Counter(call.command for call in run.calls) for run in (trial, *self._cleans)]
-        if trial.result.status or made[0] not in made[1:]:
+        if trial.result.status != self._options.status or made[0] not in made[1:]:
             trial = worker.run(None, self._timeout, observe=True)
         return trial
 
@@ -171,7 +141,7 @@ class _Sweep:
         own = [call for call in trial.calls if call.command == fault.target]
         if not (hit := next((call for call in own if call.fault), None)):
             raise SweepError(f"the fault `{fault}` never fired: the program no longer makes that call")
-        location = f"{hit.script}:{hit.line}" if hit.line else None
+        location = trial.location(hit)
         return self._record(fault, trial, self._confirmed(worker, fault, trial), hit.argv, own.index(hit) + 1, location)
 
     def _confirmed(self, worker: Worker, fault: Fault, trial: Trial) -> Verdict:
@@ -185,7 +155,7 @@ class _Sweep:
         selector = {"args": fault.selectors.args, "on": fault.selectors.on, "seconds": _SHORT_DELAY}
         delay = command_fault(self._options.registry, fault.target, "slow", selector)
         before, replay, after = (worker.run(one, self._timeout) for one in (None, fault, delay))
-        cleans = [*self._cleans, *(run for run in (before, after) if not run.result.status)]
+        cleans = [*self._cleans, *(run for run in (before, after) if run.result.status == self._options.status)]
         verdicts = [judge(run, cleans, has_check) for run in (replay, trial) if run.fired]
         return next((verdict for verdict in verdicts if verdict.name not in FINDINGS), verdicts[0])
 

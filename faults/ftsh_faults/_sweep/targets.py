@@ -1,9 +1,7 @@
 """Choosing the calls to fail, and naming each so that it is found again in another run."""
 
-import os
 import re
 import shlex
-import shutil
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +10,8 @@ from fnmatch import fnmatchcase
 
 from ftsh._internal import printable
 from ftsh_faults._model.call import CallRecord
+from ftsh_faults._source.places import Place
+from ftsh_faults._source.shell import ancestors, descendants, text_of
 from ftsh_faults._sweep.noise import Noise
 from ftsh_faults._sweep.options import SweepOptions
 from ftsh_faults._sweep.trial import Trial
@@ -22,7 +22,6 @@ _ERROR_STATUS = dict.fromkeys(
     "xzcmp xzdiff xzgrep zcmp zdiff zegrep zfgrep zgrep".split(),
     2,
 )
-_LARGEST_SCRIPT = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -39,24 +38,22 @@ def error_status(command: str) -> int | None:
 
 
 def find_targets(observed: Trial, cleans: Sequence[Trial], options: SweepOptions) -> list[Target]:
-    targets, lines = [], _program_lines(options)
+    targets, launchers = [], {call.parent for call in observed.calls if _only_launches(call.parent, call)}
     for command in dict.fromkeys(call.command for call in observed.calls):
         own = [call for call in observed.calls if call.command == command]
         samples = [[_arguments(call) for call in run.calls if call.command == command] for run in (observed, *cleans)]
         noise = Noise(samples, mask_numbers=False)
-        named = re.compile(rf"(?<![\w./$-]){re.escape(command)}(?![\w./=-])")
-        mentions = [place for place, line in lines.items() if named.search(line)]
         for number, call in enumerate(own, 1):
             globs = dict.fromkeys(noise.as_glob(_arguments(call), loosely) for loosely in (False, True))
             selectors = [_selector(glob, samples[0][:number]) for glob in globs] if len(own) > 1 else []
-            targets.append(Target(call, number, _location(call, mentions), len(mentions), [*selectors, {"on": number}]))
+            mentions = _mentions(observed.places.get(call), command)
+            targets.append(Target(call, number, observed.location(call), mentions, [*selectors, {"on": number}]))
     # The calls of one pipeline start in any order, so those of one line are sorted by name.
     first_seen: dict[object, int] = {}
     order = {
-        call: first_seen.setdefault((call.script, call.line, call.site) if call.line else call, index)
-        for index, call in enumerate(observed.calls)
+        call: first_seen.setdefault(observed.location(call) or call, index) for index, call in enumerate(observed.calls)
     }
-    targets = [target for target in targets if target.call is not observed.itself]
+    targets = [target for target in targets if not (target.call.is_interpreter or target.call in launchers)]
     return sorted(targets, key=lambda target: (order[target.call], target.call.command))
 
 
@@ -72,7 +69,7 @@ def choose(targets: list[Target], options: SweepOptions) -> tuple[list[Target], 
             notes.append(f"{describe(target)}: it fails in the clean run, with status {call.status}")
         else:
             flags = tuple(re.sub(r"\d+|=.*", "", word) for word in call.argv[1:] if word.startswith("-"))
-            groups.setdefault((call.command, call.script, call.line, call.site, flags), []).append(target)
+            groups.setdefault((call.command, target.location, flags), []).append(target)
     chosen = set()
     for group in groups.values():
         sample = _sample(group, options) if _is_loop(group, options) else group
@@ -121,25 +118,17 @@ def _sample(group: list[Target], options: SweepOptions) -> list[Target]:
 def _is_loop(group: list[Target], options: SweepOptions) -> bool:
     if not options.loop_sample or len(group) <= options.loop_sample:
         return False
-    return bool(group[0].call.line) or group[0].mentions < len(group)
+    return group[0].mentions < len(group)
 
 
-def _location(call: CallRecord, mentions: list[str]) -> str | None:
-    """ftsh and bash say where a call was made. Otherwise it is known if just one line names the command."""
-    if call.line and call.script:
-        return f"{os.path.normpath(call.script)}:{call.line}"
-    return mentions[0] if len(mentions) == 1 else None
+def _only_launches(outer: CallRecord | None, inner: CallRecord) -> bool:
+    """As `sudo`, `env` and `nice` do, which become the command that they are given."""
+    return bool(outer and outer.pid == inner.pid and inner.argv[0] in outer.argv[1:])
 
 
-def _program_lines(options: SweepOptions) -> dict[str, str]:
-    """The lines of the swept script by their places, without comments."""
-    makefile = ["Makefile"] if os.path.basename(options.argv[0]) == "make" else []
-    for name in (*makefile, *options.argv[:2]):
-        paths = (os.path.join(options.directory, name), name, shutil.which(name, path=options.environment.get("PATH")))
-        if path := next((path for path in paths if path and os.path.isfile(path) and os.access(path, os.R_OK)), None):
-            with open(path, "rb") as file:
-                data = file.read(_LARGEST_SCRIPT)
-            if b"\0" not in data:
-                lines = enumerate(os.fsdecode(data).split("\n"), 1)
-                return {f"{os.path.normpath(name)}:{n}": re.sub(r"(^|\s)#.*|^\t[-@+]+", "", line) for n, line in lines}
-    return {}
+def _mentions(place: Place | None, command: str) -> int:
+    """A function such as `run() { "$@"; }` makes many calls from one line, and yet is no loop."""
+    if not (place and place.command and place.command.name is None):
+        return 1
+    root = [place.command.node, *ancestors(place.command.node)][-1]
+    return sum(text_of(node) == command for node in descendants(root) if node.type == "word")

@@ -1,26 +1,35 @@
-"""One run of the swept program, in a fresh copy."""
+"""One run of the swept program, on fresh ground."""
 
 import os
+import re
 import shutil
 import zlib
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-import ftsh_faults._sandbox.scratch as scratch_folders
-from ftsh._internal import Leftover, spooled
+import ftsh_faults._sandbox.landlock as landlock
+from ftsh._internal import Leftover, WarmProcess, spooled
+from ftsh_faults._errors import SandboxUnavailable, SweepError
 from ftsh_faults._model.call import CallRecord
 from ftsh_faults._model.fault import Fault
-from ftsh_faults._run.execute import Run, execute, start_warm_process
+from ftsh_faults._run.description import Run
+from ftsh_faults._run.execute import execute
 from ftsh_faults._run.injector import Injector
+from ftsh_faults._run.prepare import start_warm_process
 from ftsh_faults._run.result import Ending, Result
-from ftsh_faults._sandbox.copies import Original
+from ftsh_faults._sandbox.copies import command_in
+from ftsh_faults._source.places import Place, Places
+from ftsh_faults._source.shell import read_text
+from ftsh_faults._sweep.grounds import CopyGround, Ground, SandboxGround
 from ftsh_faults._sweep.options import SweepOptions
-from ftsh_faults._sweep.snapshot import SCRATCH, Entry, snapshot
+from ftsh_faults._sweep.snapshot import SCRATCH, Change
+from ftsh_faults._trace.paths import is_beneath
 
-# bash reads this at its start, and then tells each shim where it was called from. "$_" keeps that variable.
-_LINE_TRACER = """\
+# Without a tracer, bash reads this at its start, and then tells each shim where it was called from.
+# "$_" keeps that variable.
+_LINE_REPORTER = """\
 [ -z "${FTSH_FAULTS_BASH_ENV-}" ] || . "$FTSH_FAULTS_BASH_ENV"
 export FTSH_FAULTS_LINE=
 set -T
@@ -32,9 +41,9 @@ trap 'printf -v FTSH_FAULTS_LINE "%s %s:%s%.0s" "$LINENO" "${BASH_LINENO[*]-}" "
 class Trial:
     ending: Ending
     stdout: str
-    files: dict[str, Entry]
+    changes: dict[str, Change]
     calls: list[CallRecord]
-    itself: CallRecord | None  # it counts among the calls, but is not worth failing
+    places: dict[CallRecord, Place]  # with paths as a report shows them
     fired: bool
     failed_check: str | None  # what the check printed
 
@@ -50,6 +59,9 @@ class Trial:
     def leaks(self) -> list[Leftover]:
         return self.result.leaks
 
+    def location(self, call: CallRecord) -> str | None:
+        return f"{place.path}:{place.line}" if (place := self.places.get(call)) else None
+
 
 def _comparable(result: Result) -> str:
     """Its standard output, or a digest of that, so that a sweep holds no large one in memory."""
@@ -61,81 +73,120 @@ def _comparable(result: Result) -> str:
     return f"({output.size} bytes)\n(with the checksum {checksum:08x})\n"
 
 
-class Worker:
-    """What one worker reuses from run to run: an injector with every command shimmed, and a warm process."""
+def _choose_ground(options: SweepOptions, private: str, warm: WarmProcess, traced: bool) -> Ground:
+    refusal = "--unconfined was given"
+    if not options.unconfined:
+        try:
+            return SandboxGround(options, private, warm, traced)
+        except SandboxUnavailable as error:
+            refusal = str(error)
+        if reason := landlock.why_impossible(options.allow_network):
+            raise SweepError(
+                f"this machine cannot confine the runs: {refusal}, and {reason}. `ftsh-faults doctor` says how to "
+                "allow it, and --unconfined runs them with all your rights."
+            )
+    if options.as_root or options.files:
+        flag = "--as-root" if options.as_root else "--files"
+        raise SweepError(f"{flag} needs a sandbox, but {refusal}. `ftsh-faults doctor` says more.")
+    return CopyGround(options, private)
 
-    def __init__(self, options: SweepOptions, original: Original) -> None:
+
+class Worker:
+    """What one thread of a sweep reuses from run to run: an injector that sees every command, and a warm process."""
+
+    def __init__(self, options: SweepOptions) -> None:
         self._options = options
-        self._original = original
         with ExitStack() as cleanup:
-            self._injector = injector = Injector(options.seed)
+            # The dot hides it from a script's `rm -rf /tmp/*`.
+            self._injector = injector = Injector(options.seed, options.trace, prefix=".ftsh-")
             cleanup.callback(injector.close)
-            self._coshell = cleanup.enter_context(start_warm_process())
+            self._warm = cleanup.enter_context(start_warm_process())
+            self.is_traced = injector.can_trace()
+            self._ground = _choose_ground(options, injector.private, self._warm, self.is_traced)
+            cleanup.callback(self._ground.close)
             injector.spy_on_all(options.environment.get("PATH", os.defpath))
             for stub in options.stubs:
                 injector.add_stub(stub)
-            Path(injector.private, "tracer").write_text(_LINE_TRACER)
+            Path(injector.private, "line-reporter").write_text(_LINE_REPORTER)
             self._cleanup = cleanup.pop_all()
-        self._scratch = f"{injector.private}/scratch"
-        self._work = f"{self._scratch}/work/{os.path.basename(original.path) or 'root'}"
+        self.has_sandbox = isinstance(self._ground, SandboxGround)
+        self._folder = os.path.realpath(options.directory)
 
     def interrupt(self) -> None:
         """End the present run, and refuse any more. Any thread may call this."""
-        self._coshell.close()
+        self._warm.close()
 
     def close(self) -> None:
         self._cleanup.close()
 
-    def run(self, fault: Fault | None, timeout: float, observe: bool = False, trace: bool = False) -> Trial:
-        injector, options = self._injector, self._options
+    def run(self, fault: Fault | None, timeout: float, observe: bool = False, report_lines: bool = False) -> Trial:
+        """The last two are for a run with no tracer, which otherwise learns no statuses and no lines."""
+        injector, run = self._injector, self._describe(timeout, report_lines)
         injector.start_afresh()
         injector.dispatcher.observing = observe
         if fault:
-            injector.add_fault(fault, self._work, "", may_hide=False)
-        scratch_folders.remove(self._scratch)
-        os.makedirs(os.path.dirname(self._work))
-        self._original.copy_to(self._work)
-        allowed = tuple(os.path.realpath(path) for path in options.allow_write)
-        confinement, own = scratch_folders.furnish(self._scratch, self._work, allowed, options.allow_network)
-        environment = {**options.environment, **own, "PWD": self._work}
-        environment.pop("OLDPWD", None)
-        environment["PATH"] = self._path(environment.get("PATH", os.defpath))
-        tracing = {"BASH_ENV": f"{injector.private}/tracer", "FTSH_FAULTS_BASH_ENV": environment.get("BASH_ENV", "")}
-        script, args, flags = self._program(environment["PATH"])
-        run = Run(
-            args, self._work, environment, timeout, script, flags, options.stdin, virtual=True,
-            confinement=None if options.unconfined else confinement, ends_on_deadlock=True, grace=None,
-            overrides={**(tracing if trace else {}), **{k: v for k, v in environment.items() if k.startswith("FTSH_")}},
-        )  # fmt: skip
-        ending = execute(injector, self._coshell, run)
+            injector.add_fault(fault, run.cwd, "", may_hide=False)
+        ending = execute(injector, self._warm, run)
         calls = [call for call in injector.calls() if not call.is_builtin]
-        # After `#!/usr/bin/env bash`, the first call is the program itself.
-        itself = calls[0] if calls and args and calls[0].pid == ending.pid and args[0] in calls[0].argv[1:] else None
+        if not self.is_traced:
+            _guess_origins(calls, run, ending)
+        places = self._places(calls)
         for call in calls:
             call.argv = [self._general(word) for word in call.argv]
-            call.script = call.script.removeprefix(self._work + "/")
         fired = bool(injector.plan.firings)
-        scratch_folders.remove(own["HOME"] + "/.cache")
-        files = snapshot(self._work, "", injector.private) | snapshot(own["HOME"], "~/", injector.private)
-        return Trial(ending, self._general(_comparable(ending.result)), files, calls, itself, fired, self._check(run))
+        changes = {name: change for name, change in self._ground.changes().items() if not _is_cache(name)}
+        return Trial(ending, self._general(_comparable(ending.result)), changes, calls, places, fired, self._check(run))
+
+    def _describe(self, timeout: float, report_lines: bool) -> Run:
+        options, folder = self._options, self._ground.folder
+        own_environment, surroundings = self._ground.renew()
+        environment = {**options.environment, **own_environment, "PWD": folder}
+        environment.pop("OLDPWD", None)
+        folders = command_in(self._folder, folder, ["", *environment.get("PATH", os.defpath).split(os.pathsep)])[1:]
+        environment["PATH"] = os.pathsep.join(folders)
+        overrides = {name: value for name, value in environment.items() if name.startswith("FTSH_")}
+        if report_lines:
+            overrides["BASH_ENV"] = f"{self._injector.private}/line-reporter"
+            overrides["FTSH_FAULTS_BASH_ENV"] = environment.get("BASH_ENV", "")
+        script, args, flags = self._program(environment["PATH"])
+        return Run(
+            args=args,
+            cwd=folder,
+            environment=environment,
+            timeout=timeout,
+            script=script,
+            options=flags,
+            stdin=options.stdin,
+            grace=None,
+            virtual=True,
+            ends_on_deadlock=True,
+            is_own_call=False,
+            overrides=overrides,
+            **surroundings,
+        )
+
+    def _places(self, calls: list[CallRecord]) -> dict[CallRecord, Place]:
+        places, folder = Places(self._ground.readable), self._ground.folder.rstrip("/")
+        found = {call: places.of(call) for call in calls}
+        return {
+            call: place._replace(path=os.path.normpath(place.path).removeprefix(f"{folder}/"))
+            for call, place in found.items()
+            if place
+        }
 
     def _general(self, text: str) -> str:
         return text.replace(self._injector.private, SCRATCH)
 
-    def _path(self, path: str) -> str:
-        return os.pathsep.join(self._original.command_in(self._work, ["", *path.split(os.pathsep)])[1:])
-
     def _program(self, path: str) -> tuple[Path | None, Sequence[str], Sequence[str]]:
         """An ftsh script runs in the warm process. The program itself is not one of its own calls."""
-        program, *args = self._original.command_in(self._work, self._options.argv)
+        program, *args = command_in(self._folder, self._ground.folder, self._options.argv)
         if program == "ftsh" and args and not args[0].startswith("-"):
             return Path(args[0]), args[1:], self._options.ftsh_options
         if program.endswith(".ftsh"):
             return Path(program), args, self._options.ftsh_options
         if "/" not in program:
-            program = shutil.which(program, path=path) or (
-                f"./{program}" if os.path.isfile(f"{self._work}/{program}") else program
-            )
+            beside = f"./{program}" if os.path.isfile(f"{self._folder}/{program}") else program
+            program = shutil.which(program, path=path) or beside
         return None, [program, *args], ()
 
     def _check(self, run: Run) -> str | None:
@@ -143,12 +194,29 @@ class Worker:
             return None
         self._injector.start_afresh()
         self._injector.dispatcher.observing = False
-        check = Run(
-            ["/bin/sh", "-c", self._options.check], run.cwd, run.environment, run.timeout, confinement=run.confinement
+        check = replace(
+            run, args=["/bin/sh", "-c", self._options.check], script=None, stdin=None, virtual=False, overrides={}
         )
-        result = execute(self._injector, self._coshell, check).result
-        return (
-            self._general(spooled(result, "stdout").tail() + spooled(result, "stderr").tail()).strip()
-            if result.status
-            else None
-        )
+        result = execute(self._injector, self._warm, check).result
+        said = spooled(result, "stdout").tail() + spooled(result, "stderr").tail()
+        return self._general(said).strip() if result.status else None
+
+
+def _is_cache(name: str) -> bool:
+    return is_beneath(name, "~/.cache") or "__pycache__" in name.split("/")
+
+
+def _guess_origins(calls: list[CallRecord], run: Run, ending: Ending) -> None:
+    """With no tracer, all that is known is what bash has reported, and which program was started."""
+    if run.script is not None:
+        return
+    argv = [os.fsdecode(word) for word in run.args if not isinstance(word, int)]
+    paths = [os.path.normpath(os.path.join(run.cwd, word)) for word in argv[:2]]
+    for call in (call for call in calls if not call.shell):
+        call.is_interpreter = call is calls[0] and call.pid == ending.pid and argv[0] in call.argv[1:]
+        if call.line:
+            call.origin = {"files": [os.path.normpath(os.path.join(run.cwd, call.script))], "line": call.line}
+        elif any(path.endswith("sh") or re.match(rb"#!.*sh\b", read_text(path) or b"") for path in paths):
+            call.origin = {"files": paths, "line": None}
+        else:
+            call.origin = {"program": paths[0], "argv": argv}

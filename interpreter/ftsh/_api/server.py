@@ -48,6 +48,7 @@ class Server:
         self._scheduler = self._system.scheduler
         self._jobs: dict[int, _Job] = {}
         self._spare: Spare | None = None
+        self._scratch: list[str] = []
 
     def run(self) -> None:
         # A fork of the caller may keep the socket open, so the caller is watched as well.
@@ -61,6 +62,11 @@ class Server:
             self._scheduler.watch(descriptor, select.POLLIN, caller_died)
         self._system.run(self._serve)
         self._system.close()
+        if self._scratch:
+            import shutil
+
+            for folder in self._scratch:
+                shutil.rmtree(folder, ignore_errors=True)
 
     def _serve(self) -> None:
         self._main = self._scheduler.current
@@ -76,6 +82,10 @@ class Server:
     def _obey(self, message: wire.Message, streams: list[int]) -> None:
         if isinstance(message, wire.Order):
             self._start(message, streams)
+            if (folder := message.task.scratch) and folder not in self._scratch:
+                self._scratch = [*filter(os.path.exists, self._scratch), folder]
+        elif isinstance(message, wire.Goodbye):
+            self._scratch.clear()
         elif job := self._jobs.get(message.number):
             if isinstance(message, wire.Signal):
                 self._signal(job, message.signal)

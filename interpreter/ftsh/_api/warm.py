@@ -61,7 +61,7 @@ class Submission:
 class WarmProcess:
     """Sends orders to the server, and keeps track of its answers. Any thread may use it."""
 
-    def __init__(self, max_jobs: int | None = None) -> None:
+    def __init__(self, max_jobs: int | None = None, python_flags: Sequence[str] = ()) -> None:
         self.max_jobs = max_jobs
         self.total = 0
         self.user_time = 0.0
@@ -79,7 +79,7 @@ class WarmProcess:
         self._connection, theirs = socket.socketpair()
         with theirs:
             self._process = subprocess.Popen(
-                python_command("ftsh._api.server", str(theirs.fileno())),
+                python_command("ftsh._api.server", str(theirs.fileno()), flags=python_flags),
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
@@ -140,6 +140,8 @@ class WarmProcess:
     def close(self) -> None:
         """Cancel the jobs that still run, and return when they and the warm process have ended."""
         if os.getpid() == self._owner:
+            with contextlib.suppress(CoshellError):
+                self._send(wire.Goodbye())
             self._hang_up()
             self._listener.join()
 

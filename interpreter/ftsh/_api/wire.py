@@ -31,6 +31,7 @@ class Task(NamedTuple):
     is_program: bool = False
     contained: bool = False  # list and kill whatever outlives it
     prepare: Preparation | None = None
+    scratch: str = ""  # a temporary folder of the caller's, to be removed if the caller dies
 
 
 class Order(NamedTuple):
@@ -50,6 +51,12 @@ class Signal(NamedTuple):
 class Abort(NamedTuple):
     number: int
     grace: float | None  # for a contained job, from SIGTERM to SIGKILL; None goes straight to SIGKILL
+
+
+class Goodbye(NamedTuple):
+    """The caller is closing the connection, and is not dying."""
+
+    number: int = 0
 
 
 class Started(NamedTuple):
@@ -78,7 +85,7 @@ class Finished(NamedTuple):
     leftovers: list[Leftover]
 
 
-Message = Order | Signal | Abort | Started | Finished
+Message = Order | Signal | Abort | Goodbye | Started | Finished
 
 
 def send(connection: socket.socket, message: Message, descriptors: Sequence[int] = ()) -> None:

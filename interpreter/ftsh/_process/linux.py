@@ -220,7 +220,7 @@ def _thread_activity(folder: str) -> Activity | None:
         return None
     state, caught, switches = found[1], int(found[2], 16), int(found[3]) + int(found[4])
     if state != b"S":
-        return Activity("stopped" if state in b"TtZ" else "work", switches)
+        return Activity("stopped" if state in b"TZ" else "work", switches)
     # A thread shows S a moment before it leaves the processor. Only then has it a place to wait in.
     place = _read(f"{folder}/wchan")
     if place == b"0" and _read(f"{folder}/syscall").startswith(b"running"):

@@ -260,6 +260,8 @@ class Scheduler:
 
     def poll(self) -> Ready:
         """Block until a watched descriptor is ready or the next timer is due."""
+        if self._next_deadline() is None and not self._interruptions:
+            return self._poller.poll()
         return self._poller.poll(self.time_to_spare() * 1000)
 
     def _sleep(self) -> Ready:

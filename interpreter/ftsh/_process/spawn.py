@@ -15,6 +15,7 @@ from ftsh._process.streams import close_all_but
 T = TypeVar("T")
 
 HELPER_VARIABLE = b"FTSH_HELPER"
+HELPER_NAME = "ftsh-helper"  # for a fork, which keeps its parent's environment
 _HELPER_PRELUDE = 'trap "" TERM HUP INT QUIT; cd /; '
 
 
@@ -85,6 +86,8 @@ def start_helper(code: str, words: list[str], descriptors: Mapping[int, int], en
 
 def is_helper(host: Host, process: Process) -> bool:
     """Whether it is one of ours, and so none of a script's own processes."""
+    if process.name == HELPER_NAME:
+        return True
     return process.state != "D" and HELPER_VARIABLE + b"=1" in host.initial_environment(process.pid)
 
 

@@ -1,0 +1,63 @@
+"""Knowing that no thread of a traced run is at work.
+
+The kernel wakes a thread as a signal or a byte is sent, so nothing can be in flight unseen. The threads
+are read twice: if none has run in between, there was a moment at which all of them were asleep.
+"""
+
+import os
+
+from ftsh_faults._trace.ptrace import ALL_CHILDREN
+from ftsh_faults._trace.tracee import Thread
+from ftsh_faults._trace.tracer import Tracer
+
+Sleepers = dict[Thread, bytes]  # with each one's count of turns on the processor
+
+
+def _read(tid: int, name: str) -> bytes:
+    descriptor = os.open(f"/proc/{tid}/{name}", os.O_RDONLY)
+    try:
+        return os.read(descriptor, 8192)
+    finally:
+        os.close(descriptor)
+
+
+class Stillness:
+    """Looks at the kernel's own account of each thread, so a busy machine changes nothing."""
+
+    def __init__(self, tracer: Tracer) -> None:
+        self._tracer = tracer
+        self._suspect: Thread | None = None  # the last one that was found at work, and is looked at first
+
+    def sleepers(self, may_be_on_fuse: bool = False) -> Sleepers | None:
+        """None if any thread is at work. One that is stopped, or has ended before its siblings, is left out."""
+        threads, found = self._tracer.threads, {}
+        first = [self._suspect] if self._suspect and self._suspect.tid in threads else []
+        for thread in (*first, *reversed(threads.values())):
+            try:
+                status = _read(thread.tid, "status")
+                state = status[status.index(b"\nState:\t") + 8 :][:1]
+                if state == b"S" or (state == b"D" and _waits_in_state_d(thread, may_be_on_fuse)):
+                    found[thread] = status[status.rindex(b"\nvoluntary") :]
+                    continue
+            except (OSError, ValueError):
+                return None
+            if not (state == b"t" and thread.is_stopped) and not (state == b"Z" and thread.process.threads > 1):
+                self._suspect = thread
+                return None
+        return found
+
+    def has_lasted(self, sleepers: Sleepers, may_be_on_fuse: bool = False) -> bool:
+        flags = os.WEXITED | os.WSTOPPED | os.WNOHANG | os.WNOWAIT | ALL_CHILDREN
+        return self.sleepers(may_be_on_fuse) == sleepers and not os.waitid(os.P_ALL, 0, flags)
+
+
+def _waits_in_state_d(thread: Thread, may_be_on_fuse: bool) -> bool:
+    place = _read(thread.tid, "wchan")
+    return place.startswith((b"kernel_clone", b"wait_for_vfork")) or (may_be_on_fuse and is_on_fuse(thread))
+
+
+def is_on_fuse(thread: Thread) -> bool:
+    try:
+        return _read(thread.tid, "wchan").startswith((b"request_wait_answer", b"fuse_", b"__fuse_"))
+    except OSError:
+        return False

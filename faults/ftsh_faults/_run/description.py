@@ -1,0 +1,41 @@
+"""What is to be run, and in what surroundings."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any
+
+from ftsh._internal import Argument, Script, inherited_environment
+from ftsh_faults._sandbox.landlock import Confinement
+from ftsh_faults._sandbox.sandbox import Sandbox
+
+GRACE = 3.0
+
+
+@dataclass(frozen=True)
+class Run:
+    args: Sequence[Argument]  # the whole command line, if there is no script
+    cwd: str
+    environment: Mapping[str, str]
+    timeout: float | None
+    script: Script | None = None
+    options: Sequence[str] = ()
+    stdin: str | bytes | IO[Any] | Path | None = None
+    grace: float | None = GRACE  # from SIGTERM to SIGKILL at the timeout
+    preview: bytes = b""  # of the script's file, so that the warm process can parse it
+    virtual: bool | None = None
+    confinement: Confinement | None = None
+    sandbox: Sandbox | None = None
+    ends_on_deadlock: bool = False  # nothing outside the run can release it, so do not sit out the timeout
+    is_own_call: bool = True  # whether stubs and faults can hit the program itself
+    wants_all_calls: bool = False  # trace it, even with no stub or fault
+    overrides: Mapping[str, str] = field(default_factory=dict)  # wins over the testbed's own FTSH_* settings
+
+
+def current_environment() -> dict[str, str]:
+    return {os.fsdecode(name): os.fsdecode(value) for name, value in inherited_environment().items()}
+
+
+def without_ftsh_settings(environment: Mapping[str, str]) -> dict[str, str]:
+    return {name: value for name, value in environment.items() if not name.startswith("FTSH_")}

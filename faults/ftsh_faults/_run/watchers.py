@@ -1,0 +1,65 @@
+"""Putting together the tracer of one run, from just those parts that the run needs."""
+
+import contextlib
+import os
+
+from ftsh_faults._clock.jumps import VirtualTime
+from ftsh_faults._clock.shared import Clock
+from ftsh_faults._sandbox.entry import SandboxEntry
+from ftsh_faults._sandbox.layers import Layers
+from ftsh_faults._sandbox.owners import OwnCopies, PretendedOwners
+from ftsh_faults._sandbox.refusals import Refusals
+from ftsh_faults._trace.calls import Calls
+from ftsh_faults._trace.lines import Lines
+from ftsh_faults._trace.link import Link
+from ftsh_faults._trace.lookups import Lookups
+from ftsh_faults._trace.orders import TraceOrders
+from ftsh_faults._trace.standins import StandIns
+from ftsh_faults._trace.tracer import Tracer
+
+
+class Watchers:
+    """Of several that want one system call, the one that is made first is asked first."""
+
+    def __init__(
+        self,
+        orders: TraceOrders,
+        link: Link,
+        clock: Clock,
+        search_path: list[str],
+        sandbox: SandboxEntry | None,
+        layers: Layers | None,
+    ) -> None:
+        tracer = self.tracer = Tracer(clock.now)
+        if sandbox and layers and not sandbox.knows_everybody:
+            OwnCopies(tracer, layers, as_root=not sandbox.ids[0])
+            if not sandbox.ids[0]:
+                PretendedOwners(tracer)
+        if orders.reports_refusals:
+            Refusals(tracer, link)
+        self._stand_ins = StandIns(tracer, orders)
+        Lookups(tracer, link, orders, search_path)
+        Calls(tracer, link, orders, search_path, Lines(tracer, orders), self._stand_ins)
+        self._time = None if orders.virtual is False else VirtualTime(tracer, link, clock, orders, _inherited_files())
+
+    @property
+    def wants_stillness(self) -> bool:
+        """Whether something is to be done once every thread is asleep."""
+        return self._time is not None
+
+    def use_stillness(self) -> bool:
+        return bool(self._time and self._time.try_to_jump())
+
+    def serve(self, pid: int, status: int) -> None:
+        self.tracer.serve(pid, status)
+        self._stand_ins.note_end(pid, status)
+
+
+def _inherited_files() -> set[str]:
+    """Their other ends are outside the run."""
+    files = set()
+    for name in os.listdir("/proc/self/fd"):
+        with contextlib.suppress(OSError):
+            if os.get_inheritable(int(name)):
+                files.add(os.readlink(f"/proc/self/fd/{name}"))
+    return files

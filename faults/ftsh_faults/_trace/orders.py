@@ -1,0 +1,29 @@
+"""What the tracer is told about a run before it starts. A run's faults cannot change while it goes on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Commands:
+    """Every start of a program is recorded. These need more. Each set holds names without folders."""
+
+    decided: frozenset[str] | None = frozenset()  # the testbed must be asked about each call; None is all
+    stubbed: frozenset[str] = frozenset()
+    present: frozenset[str] = frozenset()  # found on any PATH, installed or not
+    hidden: Mapping[str, int] = field(default_factory=dict)  # with the errno that a start gives
+    skips_first: bool = False  # the run's own program is no call
+    spied: frozenset[str] = frozenset()  # the environment of their calls is wanted
+
+
+@dataclass(frozen=True)
+class TraceOrders:
+    private: str
+    commands: Commands
+    virtual: bool | None = False  # None: only while an ftsh shell runs
+    wall_shift: float = 0.0  # added to the time of day, so that runs can start at the same one
+    is_isolated: bool = False  # it has a sandbox with no way out, so all that it can wait for is its own
+    reports_refusals: bool = False  # the writes that Landlock refuses
+    may_escape: bool = False  # whether programs that cannot work under a tracer may run outside it
+    line_offsets: Mapping[str, int] = field(default_factory=dict)  # where each shell keeps its line number
+    fuse_folders: tuple[str, ...] = ()  # which the tracer itself must never touch
