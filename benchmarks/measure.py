@@ -5,10 +5,13 @@ import resource
 import statistics
 import subprocess
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 Command = Sequence[str | os.PathLike[str]]
+
+
+Work = Command | Callable[[], object]
 
 
 class Usage(NamedTuple):
@@ -26,7 +29,13 @@ def once(argv: Command, open_files: int | None = None) -> Usage:
     return Usage(time.perf_counter() - start, done.stdout)
 
 
-def medians(commands: Sequence[Command], rounds: int) -> list[float]:
+def _seconds(work: Work) -> float:
+    start = time.perf_counter()
+    work() if callable(work) else once(work)
+    return time.perf_counter() - start
+
+
+def medians(commands: Sequence[Work], rounds: int) -> list[float]:
     """They take turns, so that a change in the machine's load hits them alike."""
-    times = [[once(command).seconds for command in commands] for _ in range(rounds)]
+    times = [[_seconds(command) for command in commands] for _ in range(rounds)]
     return [statistics.median(column) for column in zip(*times, strict=True)]

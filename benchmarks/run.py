@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from measure import Command, medians, once
+from measure import Command, Work, medians, once
 
 from ftsh_faults import Testbed
 
@@ -35,7 +35,7 @@ def bash(text: str) -> Command:
     return ["bash", "-c", text]
 
 
-def beside(work: str, ours: Command, peer_name: str, peer: Command, target: float, rounds: int = 5) -> Row:
+def beside(work: str, ours: Work, peer_name: str, peer: Work, target: float, rounds: int = 5) -> Row:
     mine, theirs = medians([ours, peer], rounds)
     return Row(work, f"{mine:.3f} s; {peer_name} {theirs:.3f} s", mine / theirs, target)
 
@@ -95,6 +95,58 @@ def shims() -> Iterator[Row]:
     with Testbed() as faults:
         faults.spy("cat")
         yield beside("1,000 shimmed calls", ["env", *loop], "plain", [*plain, *loop], 5)
+
+
+def under(faults: Testbed, line: str) -> Callable[[], object]:
+    def run() -> None:
+        assert faults.run(bash(line), timeout=600).status == 0
+
+    return run
+
+
+def tracer() -> Iterator[Row]:
+    loop = "for i in {1..2000}; do cat /dev/null; done"
+    plain = ["env", f"PATH={os.environ['PATH']}", *bash(loop)]
+    with Testbed() as faults:
+        faults.spy("cat")
+        yield beside("2,000 watched calls", under(faults, loop), "plain", plain, 1.6, 7)
+
+
+def clock() -> Iterator[Row]:
+    loop = "for i in {{1..1440}}; do cat /dev/null; sleep {}; done"
+    plain = ["env", f"PATH={os.environ['PATH']}", *bash(loop.format(0))]
+    with Testbed() as faults:
+        faults.virtual_time()
+        day = under(faults, loop.format(60))
+        yield beside("polling each minute for a day", day, "no waits", under(faults, loop.format(0)), 2, 3)
+        yield beside("the same", day, "no waits and no testbed", plain, 2, 3)
+
+
+def disk() -> Iterator[Row]:
+    os.mkdir("sick")
+    works = {
+        "copying 500 files": "seq 20000 > data; for i in {1..500}; do cp data copy$i; done",
+        "1,000,000 small writes": "dd if=/dev/zero of=large bs=64 count=1000000 status=none",
+    }
+    for work, line in works.items():
+        plain = ["env", f"PATH={os.environ['PATH']}", *bash(line)]
+        with Testbed() as faults:
+            faults.disk("sick", "full", optional=True)
+            yield beside(f"{work}, disk fault", under(faults, line), "plain", plain, 1.5)
+
+
+def sandbox() -> Iterator[Row]:
+    os.mkdir("swept")
+    Path("swept/s").write_text("set -e\n" + "".join(f"uname {'-s ' * n}\n" for n in range(1, 41)))
+    swept = ["ftsh-faults", "sweep", "--dir", "swept"]
+    inside, outside = medians([[*swept, *flags, "--", "bash", "s"] for flags in ([], ["--unconfined"])], 3)
+    yield Row(
+        "a sandbox's cost to each run",
+        f"{inside:.2f} s; without {outside:.2f} s",
+        (inside - outside) / 42 * 1000,
+        30,
+        " ms",
+    )
 
 
 def sweep() -> Iterator[Row]:
@@ -160,6 +212,10 @@ ROWS: list[Callable[[], Iterator[Row]]] = [
     startup,
     plugin,
     shims,
+    tracer,
+    clock,
+    disk,
+    sandbox,
     sweep,
     scale,
     growth,

@@ -11,8 +11,10 @@ from ftsh_faults._internal import (
     Option,
     Registry,
     key_values,
+    parse_disk_fault,
     parse_fault,
     parse_mount_fault,
+    parse_net_fault,
     parse_stub,
     read_acceptance,
     read_options,
@@ -57,6 +59,8 @@ _FORMS = {
     "trace": (1, 1, "yes|no"),
     "fault": (2, _ANY, "CMD KIND [option=value...]"),
     "nfs": (2, _ANY, "PATH KIND [option=value...]"),
+    "disk": (2, _ANY, "PATH full|readonly|eio [option=value...]"),
+    "net": (1, _ANY, "refused|unreachable|hang [option=value...]"),
     "expect": (1, _ANY, "WHAT..."),
 }
 
@@ -266,6 +270,12 @@ class _Reader:
 
     def _nfs(self, *words: str) -> None:
         self._now.faults[parse_mount_fault(words)] = self._line
+
+    def _disk(self, *words: str) -> None:
+        self._now.faults[parse_disk_fault(words)] = self._line
+
+    def _net(self, *words: str) -> None:
+        self._now.faults[parse_net_fault(words)] = self._line
 
     def _expect(self, *words: str) -> None:
         self._now.expectations.append(parse_expectation(self._line, list(words)))

@@ -15,6 +15,7 @@ _IN_TIMELINE: dict[str, str] = {
     Kind.COMMAND: "call",
     Kind.FAULT: "fault",
     Kind.TRY_WAIT: "wait",
+    Kind.SLEEP: "wait",
     Kind.SIGNAL_SENT: "signal",
     Kind.CATCH: "catch",
 }
@@ -40,6 +41,14 @@ def describe_unmet(unmet: Unmet, path: Path, shown_path: str, scenario_line: int
 def describe_timeout(ending: Ending, timeout: float) -> str:
     if ending.overflow:
         return "\n".join([f"{ending.overflow}. These processes were killed:", *draw_tree(ending.stuck or [])])
+    if ending.endless:
+        return "\n".join(
+            [
+                f"timeout: {printable(ending.endless)}",
+                "Give the loop a limit. These processes were killed:",
+                *draw_tree(ending.stuck or []),
+            ]
+        )
     if ending.deadlocked:
         heading = "timeout: the script waits with no time limit, and would never end."
     else:

@@ -40,6 +40,7 @@ class _FixtureTestbed(Testbed):
         super().__init__(self._shared.seed_for(item))
         self._registry = self._shared.registry()
         self._timeout = self._shared.timeout
+        self._is_reported = bool(self._shared.listeners)
 
     def __exit__(self, *_: object) -> None:
         self._close()  # `_Verifier` has looked for faults that never fired

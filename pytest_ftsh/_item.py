@@ -31,7 +31,7 @@ from ftsh_faults._internal import (
 )
 from pytest_ftsh._checks import Outcome, Unmet, check_all
 from pytest_ftsh._directives import DirectiveError
-from pytest_ftsh._expectations import Calls, Signals
+from pytest_ftsh._expectations import Calls, Signals, Waits
 from pytest_ftsh._mishaps import ftsh_mishap, other_mishap
 from pytest_ftsh._scenario import Scenario
 from pytest_ftsh._session import Record, repeat_command, session_of
@@ -142,12 +142,14 @@ class FtshItem(pytest.Item):
             injector.add_stub(stub)
         for fault, line in scenario.faults.items():
             try:
-                if fault.backend and Path(work, fault.target).resolve().is_relative_to(work):
+                if fault.has_folder and Path(work, fault.target).resolve().is_relative_to(work):
                     Path(work, fault.target).mkdir(parents=True, exist_ok=True)
                 injector.add_fault(fault, work, path)
             except (FaultError, OSError) as error:
                 raise DirectiveError(line, str(error)) from None
         for expectation in scenario.expectations:
+            if isinstance(expectation, Waits) and _workdir.other_interpreter(scenario.script):
+                injector.spy("sleep")
             if isinstance(expectation, Calls | Signals):
                 injector.go_live()
                 if injector.shims.real(expectation.command, path, work):  # a shim would make an absent one exist

@@ -16,7 +16,16 @@ from ftsh_faults._errors import (
     unknown,
 )
 from ftsh_faults._model.call import CallRecord
-from ftsh_faults._model.fault import Fault, Stub, command_name, parse_fault, parse_mount_fault, parse_stub
+from ftsh_faults._model.fault import (
+    Fault,
+    Stub,
+    command_name,
+    parse_disk_fault,
+    parse_fault,
+    parse_mount_fault,
+    parse_net_fault,
+    parse_stub,
+)
 from ftsh_faults._model.kind import HOOK
 from ftsh_faults._model.options import Option, read_options, read_value
 from ftsh_faults._model.registry import Registry
@@ -76,8 +85,10 @@ __all__ = [
     "key_values",
     "landlock",
     "needed_paths",
+    "parse_disk_fault",
     "parse_fault",
     "parse_mount_fault",
+    "parse_net_fault",
     "parse_stub",
     "read_acceptance",
     "read_options",

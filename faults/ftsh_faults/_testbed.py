@@ -51,6 +51,7 @@ class Testbed:
     def __init__(self, seed: int = 0, plugins: Iterable[object] = (), *, trace: bool = True) -> None:
         self.seed = seed
         self._trace = trace
+        self._is_reported = False
         self._sandbox: Sandbox | None = None
         self._registry = Registry(plugins)
         self._open_injector: Injector | None = None
@@ -141,6 +142,32 @@ class Testbed:
     def garbage(self, command: str, **selectors: Unpack[Selectors]) -> None:
         self.inject(command, "garbage", **selectors)
 
+    def interrupt(
+        self,
+        command: str,
+        signal: Signals | int | str | None = None,
+        to: Literal["group", "script"] | None = None,
+        **selectors: Unpack[Selectors],
+    ) -> None:
+        """Once that call is under way, signal the script that `run` has started. Raises TracingUnavailable."""
+        self.inject(command, "interrupt", signal=signal, to=to, **selectors)
+
+    def disk(
+        self,
+        path: str | os.PathLike[str],
+        kind: Literal["full", "readonly", "eio"],
+        bytes: int | None = None,
+        **selectors: Unpack[Selectors],
+    ) -> None:
+        """Make the disk beneath a path sick, for what `run` starts. Raises TracingUnavailable."""
+        self._add(declare.disk_fault(os.fspath(path), kind, ({} if bytes is None else {"bytes": bytes}) | selectors))
+
+    def net(
+        self, kind: Literal["refused", "unreachable", "hang"], port: int | None = None, **selectors: Unpack[Selectors]
+    ) -> None:
+        """Hit the TCP connections of what `run` starts. Raises TracingUnavailable."""
+        self._add(declare.net_fault(kind, {"port": port, **selectors}))
+
     def nfs(
         self,
         path: str | os.PathLike[str],
@@ -160,7 +187,7 @@ class Testbed:
         return fake_values(provider, count, f"{self.seed}/{provider}")
 
     def virtual_time(self) -> None:
-        """Skip `sleep` and `slow` for every program, and not only under ftsh."""
+        """Use the virtual clock for every program, and not only under ftsh."""
         self._injector.use_virtual_clock(True)
         self._export()
 
@@ -260,13 +287,19 @@ class Testbed:
             stdin=stdin,
             overrides=env or {},
             sandbox=self._sandbox,
+            follows_sources=self._is_reported,
             **more,
         )
         ending = execute(self._injector, self._warm_process(), run)
         result = ending.result
         self._on_result(run, result)
         if ending.stuck is not None:
-            raise ftsh.ScriptTimeout(timeout, result, draw_tree(ending.stuck), ending.overflow)
+            raise ftsh.ScriptTimeout(
+                timeout,
+                result,
+                draw_tree(ending.stuck),
+                ending.overflow or (ending.endless and f"timeout: {ending.endless}"),
+            )
         return result
 
     def _folders_in_use(self) -> list[str]:

@@ -12,6 +12,7 @@ __all__ = [
     "Exit",
     "Hang",
     "IgnoreSignal",
+    "Interrupt",
     "LoseSignals",
     "Orphan",
     "Stderr",
@@ -88,6 +89,14 @@ class Orphan(Step):
     """Start a child that ignores SIGTERM and hangs."""
 
     escape: Literal["group", "session"] | None = None
+
+
+@dataclass(frozen=True)
+class Interrupt(Step):
+    """Once the script waits, send it a signal, and go on when it has dealt with that. It needs the tracer."""
+
+    signal: int
+    to: Literal["group", "script"] = "group"
 
 
 @dataclass(frozen=True)

@@ -47,6 +47,7 @@ class Kind(StrEnum):
     PROCESS_NOT_PERMITTED = "process_not_permitted"
     PROCESS_SURVIVED = "process_survived"
     FAULT = "fault"
+    SLEEP = "sleep"
 
 
 # People grep for these phrases.
@@ -88,6 +89,7 @@ PHRASES: dict[str, tuple[int, str]] = {
         "process {process} ({name}) cannot be signalled: not permitted; {text}",
     ),
     Kind.PROCESS_SURVIVED: (FAILURES, "process {process} ({name}) survived SIGKILL; {text}"),
+    Kind.SLEEP: (STRUCTURE, "sleeping for {seconds} seconds"),
     Kind.FAULT: (FAILURES, "fault in {name}: {text}"),
 }
 

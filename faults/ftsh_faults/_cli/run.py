@@ -9,7 +9,14 @@ from pathlib import Path
 
 import ftsh_faults._cli.shared as shared
 from ftsh_faults._model.call import CallRecord
-from ftsh_faults._model.fault import command_name, parse_fault, parse_mount_fault, parse_stub
+from ftsh_faults._model.fault import (
+    command_name,
+    parse_disk_fault,
+    parse_fault,
+    parse_mount_fault,
+    parse_net_fault,
+    parse_stub,
+)
 from ftsh_faults._report.destination import CALLS, check_destination
 from ftsh_faults._run.description import Run, current_environment
 from ftsh_faults._run.foreground import run_in_foreground
@@ -24,9 +31,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--nfs", action="append", default=[], metavar="'PATH KIND [option=value...]'", help="make a folder a sick mount"
     )
+    add("--disk", action="append", default=[], metavar="'PATH full|readonly|eio [option=value...]'", help="a sick disk")
+    add("--net", action="append", default=[], metavar="'refused|unreachable|hang [port=N]'", help="a dead network")
     add("--spy", action="append", default=[], metavar="CMD", help="record a command's calls, and change nothing")
     add("--calls", metavar="FILE", help="write the calls that were seen, as JSON Lines")
-    add("--clock", choices=("virtual", "real"), help="virtual skips `sleep` and `slow` (default: only under ftsh)")
+    add("--clock", choices=("virtual", "real"), help="virtual skips all waiting (default: only under ftsh)")
     add("--virtual-time", dest="clock", action="store_const", const="virtual", help="the same as --clock virtual")
     shared.add_common(parser)
 
@@ -37,6 +46,8 @@ def main(arguments: argparse.Namespace) -> int:
     registry = shared.registry_for(arguments, [kind for found in kinds for kind in found])
     faults = shared.each("--fault", arguments.fault, lambda words: parse_fault(registry, words))
     faults += shared.each("--nfs", arguments.nfs, parse_mount_fault)
+    faults += shared.each("--disk", arguments.disk, parse_disk_fault)
+    faults += shared.each("--net", arguments.net, parse_net_fault)
     stubs = shared.each("--stub", arguments.stub, parse_stub)
     spied = [command_name(name) for name in arguments.spy]
     if arguments.calls:
@@ -52,7 +63,7 @@ def main(arguments: argparse.Namespace) -> int:
         for fault in faults:
             injector.add_fault(fault, os.getcwd(), environment.get("PATH", os.defpath))
         injector.use_virtual_clock(arguments.clock and arguments.clock == "virtual")
-        status = run_in_foreground(injector, Run(argv, os.curdir, environment, timeout=None))
+        status = run_in_foreground(injector, Run(argv, os.curdir, environment, timeout=None, follows_sources=False))
         complaints = injector.complaints(lookups_unseen=True)
         if arguments.calls:
             Path(arguments.calls).write_text("".join(map(_json_line, injector.declared_calls())))

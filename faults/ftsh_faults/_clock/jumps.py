@@ -1,11 +1,11 @@
 """Moving the clock of a traced run: to the earliest timer, once all wait for nothing but the run itself."""
 
-from collections.abc import Callable
-
 from ftsh_faults._clock.alarms import Alarms, TimerDescriptors
 from ftsh_faults._clock.blockers import Blocker, Blockers
+from ftsh_faults._clock.endless import EndlessLoops
 from ftsh_faults._clock.readings import Readings
 from ftsh_faults._clock.shared import Clock
+from ftsh_faults._clock.sleeps import PYTHONS_POLL
 from ftsh_faults._clock.stillness import Sleepers, Stillness, is_on_fuse
 from ftsh_faults._clock.waits import Waits
 from ftsh_faults._trace.link import Link
@@ -14,7 +14,6 @@ from ftsh_faults._trace.tracee import Process, Thread
 from ftsh_faults._trace.tracer import Timer, Tracer
 
 _FUTILE_ROUNDS = 200
-_PYTHONS_POLL = (0.045, 0.05)
 _STRETCHED_POLL = 1.0
 
 
@@ -32,7 +31,7 @@ class VirtualTime:
         self._alarms = Alarms(tracer, self.readings)
         self._descriptors = TimerDescriptors(tracer, self.readings)
         self.blockers = Blockers(tracer, orders.private, inherited, orders.is_isolated)
-        self.before_jump: list[Callable[[list[Timer], bool], None]] = []
+        self._endless = EndlessLoops(tracer, link)
         self._stillness = Stillness(tracer)
         self._verdicts: dict[Thread, tuple[bytes, Blocker]] = {}
         self._told_of_deadlock = False
@@ -61,8 +60,7 @@ class VirtualTime:
         if not (timers or others):
             self._note_deadlock(blockers)
             return False
-        for watcher in self.before_jump:
-            watcher(timers, bool(others))
+        self._endless.before_jump(timers, len(others))
         self._clock.skip_to(target := self._target(timers, others, sleepers))
         self._descriptors.advance(max(target - now, 0))
         if testbed.get("wake_at"):
@@ -117,4 +115,4 @@ class VirtualTime:
         """As Python's subprocess does, twenty times a second, until a deadline that it reads from the clock."""
         wait = next((wait for wait in self.waits.current.values() if wait.timer is timer), None)
         has_child = any(thread.process.parent is timer.owner for thread in sleepers)
-        return bool(wait and has_child and _PYTHONS_POLL[0] < wait.seconds <= _PYTHONS_POLL[1])
+        return bool(wait and has_child and 0.9 * PYTHONS_POLL < wait.seconds <= PYTHONS_POLL)

@@ -6,7 +6,7 @@ are read twice: if none has run in between, there was a moment at which all of t
 
 import os
 
-from ftsh_faults._trace.ptrace import ALL_CHILDREN
+from ftsh_faults._trace.ptrace import ALL_CHILDREN, read_whole
 from ftsh_faults._trace.tracee import Thread
 from ftsh_faults._trace.tracer import Tracer
 
@@ -14,11 +14,7 @@ Sleepers = dict[Thread, bytes]  # with each one's count of turns on the processo
 
 
 def _read(tid: int, name: str) -> bytes:
-    descriptor = os.open(f"/proc/{tid}/{name}", os.O_RDONLY)
-    try:
-        return os.read(descriptor, 8192)
-    finally:
-        os.close(descriptor)
+    return read_whole(f"/proc/{tid}/{name}")
 
 
 class Stillness:

@@ -43,6 +43,7 @@ class CallRecord:
     site: str = ""  # tells apart the callers of a function that makes the call
     shell: tuple[int, str] | None = None  # the pid and branch of the ftsh that made it
     is_builtin: bool = False
+    is_operation: bool = False  # no command, but a program's own system call
     is_interpreter: bool = False  # it comes from a line such as `#!/usr/bin/env bash`
     parent: "CallRecord | None" = None
     origin: dict[str, Any] = field(default_factory=dict)  # what the tracer saw of the place that it was made from

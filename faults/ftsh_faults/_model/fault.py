@@ -1,14 +1,14 @@
 """Faults and stubs as they are declared."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import ftsh_faults._model.values as values
 from ftsh._internal import printable
 from ftsh_faults._errors import FaultError, unknown
 from ftsh_faults._model.kind import FaultKind
-from ftsh_faults._model.kinds import MOUNT_KINDS
+from ftsh_faults._model.kinds import DISK_KINDS, MOUNT_KINDS, NET_KINDS
 from ftsh_faults._model.options import SELECTORS, Option, read_options
 from ftsh_faults._model.registry import Registry
 from ftsh_faults._model.words import join_words, key_values
@@ -42,7 +42,20 @@ class Fault:
     options: Mapping[str, Any]
     selectors: Selectors
     words: tuple[str, ...]  # as in a directive
-    backend: str | None = None  # None unless it is a mount
+    backend: str | None = None  # None for a command; "default" or "fuse" for nfs; or "disk" or "net"
+
+    @property
+    def has_folder(self) -> bool:
+        return self.backend not in (None, "net")
+
+    @property
+    def needs_tracer(self) -> bool:
+        return self.backend in ("disk", "net") or (not self.backend and self.kind.name == "interrupt")
+
+    @property
+    def stage(self) -> str:
+        """Which operations of a sick folder it minds."""
+        return {"full": "data", "readonly": "change"}.get(self.kind.name, "any")
 
     def __str__(self) -> str:
         return printable(join_words(self.words))
@@ -86,9 +99,25 @@ def command_fault(registry: Registry, command: str, kind: str, given: Mapping[st
 def mount_fault(path: str, kind: str, given: Mapping[str, object]) -> Fault:
     if kind not in MOUNT_KINDS:
         raise unknown("kind of nfs fault", kind, MOUNT_KINDS)
+    return _declare(_folder_name(path), MOUNT_KINDS[kind], given, is_mount=True)
+
+
+def disk_fault(path: str, kind: str, given: Mapping[str, object]) -> Fault:
+    if kind not in DISK_KINDS:
+        raise unknown("kind of disk fault", kind, DISK_KINDS)
+    return replace(_declare(_folder_name(path), DISK_KINDS[kind], given, is_mount=False), backend="disk")
+
+
+def net_fault(kind: str, given: Mapping[str, object]) -> Fault:
+    if kind not in NET_KINDS:
+        raise unknown("kind of net fault", kind, NET_KINDS)
+    return replace(_declare("net", NET_KINDS[kind], given, is_mount=False), backend="net")
+
+
+def _folder_name(path: str) -> str:
     if not path or "\0" in path:
         raise FaultError(f"{path!r} is not a folder's name")
-    return _declare(path, MOUNT_KINDS[kind], given, is_mount=True)
+    return path
 
 
 def stub(command: str, given: Mapping[str, object]) -> Stub:
@@ -105,6 +134,18 @@ def parse_mount_fault(words: Sequence[str]) -> Fault:
     if len(words) < 2:
         raise FaultError("a sick mount is PATH KIND [option=value...], such as: data slow seconds=5")
     return mount_fault(words[0], words[1], key_values(words[2:]))
+
+
+def parse_disk_fault(words: Sequence[str]) -> Fault:
+    if len(words) < 2:
+        raise FaultError("a sick disk is PATH KIND [option=value...], such as: backups full bytes=100")
+    return disk_fault(words[0], words[1], key_values(words[2:]))
+
+
+def parse_net_fault(words: Sequence[str]) -> Fault:
+    if not words:
+        raise FaultError("a network fault is KIND [option=value...], such as: refused port=443 times=2")
+    return net_fault(words[0], key_values(words[1:]))
 
 
 def parse_stub(words: Sequence[str]) -> Stub:

@@ -14,6 +14,7 @@ from ftsh_faults.steps import (
     Exit,
     Hang,
     IgnoreSignal,
+    Interrupt,
     LoseSignals,
     Orphan,
     Stderr,
@@ -27,6 +28,7 @@ from ftsh_faults.steps import (
 _STATUS = Option(values.status, 1)
 _SECONDS = Option(values.seconds)
 MOUNT_ERRORS = {"stale": errno.ESTALE, "eio": errno.EIO, "full": errno.ENOSPC}
+ERRORS = MOUNT_ERRORS | {"readonly": errno.EROFS, "refused": errno.ECONNREFUSED, "unreachable": errno.ENETUNREACH}
 
 
 def _garbage(call: Call) -> list[Step]:
@@ -68,6 +70,14 @@ def ftsh_fault_kinds() -> list[FaultKind]:
             {"bytes": Option(values.whole(0)), "status": _STATUS},
         ),
         FaultKind("garbage", _garbage),
+        FaultKind(
+            "interrupt",
+            lambda call, signal, to: [Interrupt(signal, to)],
+            {
+                "signal": Option(values.fatal_signal, signal.SIGINT),
+                "to": Option(values.choice("group", "script"), "group"),
+            },
+        ),
     ]
 
 
@@ -77,3 +87,19 @@ def _mount_error(name: str) -> FaultKind:
 
 
 MOUNT_KINDS = {kind.name: kind for kind in (_SLOW, _HANG, *map(_mount_error, MOUNT_ERRORS))}
+
+
+def _of_system_calls(name: str, **options: Option) -> FaultKind:
+    """The tracer carries it out, so it has no steps."""
+    return FaultKind(name, lambda call, **_: [], options)
+
+
+DISK_KINDS = {
+    "full": _of_system_calls("full", bytes=Option(values.whole(0), 0)),
+    "readonly": _of_system_calls("readonly"),
+    "eio": _of_system_calls("eio"),
+}
+NET_KINDS = {
+    name: _of_system_calls(name, port=Option(values.whole(1, 65535), None))
+    for name in ("refused", "unreachable", "hang")
+}

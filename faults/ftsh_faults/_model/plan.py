@@ -2,8 +2,8 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from random import Random
 
@@ -13,6 +13,7 @@ from ftsh_faults._model.kinds import MOUNT_ERRORS
 from ftsh_faults.steps import Exit, Stderr, Step
 
 BROKEN = 125
+_SETTLED = 3  # calls after the last one that a selector names
 
 
 @dataclass(eq=False)
@@ -25,6 +26,8 @@ class Armed:
     seed: str
     seen: int = 0
     fired: int = 0
+    written: int = 0  # to a disk that fills up
+    counted: set[CallRecord] = field(default_factory=set)  # commands that named the folder, and so were one call
 
     def selects(self, arguments: str, now: float) -> bool:
         """Count one more call, and say whether the selectors pick it."""
@@ -39,6 +42,14 @@ class Armed:
             and (wanted.during is None or now - self.since < wanted.during)
             and (wanted.chance is None or Random(f"{self.seed}/{self.seen}").random() < wanted.chance)
         )
+
+    def may_change(self, now: float) -> bool:
+        """Whether a later call could be treated otherwise than the last ones were."""
+        wanted = self.fault.selectors
+        last = max([wanted.after + (wanted.times or 0), *(wanted.on or ())])
+        is_counting = bool(last) and 0 < self.seen <= last + _SETTLED
+        is_timed = wanted.during is not None and now - self.since < wanted.during
+        return is_counting or is_timed or bool(self.seen and wanted.chance is not None)
 
     def holds(self, path: str) -> bool:
         return self.folder is not None and f"{path}/".startswith(self.folder.rstrip("/") + "/")
@@ -90,9 +101,12 @@ class Plan:
             if (any(map(armed.holds, paths)) if armed.fault.backend == "default" else _names(armed, call))
             and armed.selects(arguments, call.time)
         ]
+        for armed in self.armed if mounts else ():
+            if armed.fault.backend == "default" and any(map(armed.holds, paths)):
+                armed.counted.add(call)
         if not matching:
             return []
-        armed = self._fire(matching[0], call)
+        armed = self.fire(matching[0], call)
         options = dict(armed.fault.options)
         if armed.folder and armed.fault.kind.name in MOUNT_ERRORS:
             options["path"] = next(word for path, word in paths.items() if armed.holds(path))
@@ -112,9 +126,14 @@ class Plan:
             and (writes if armed.fault.kind.name == "full" else reads)
             and armed.selects(" ".join(access.argv[1:]), access.time)
         ]
-        return self._fire(matching[0], access).fault if matching else None
+        return self.fire(matching[0], access).fault if matching else None
 
-    def _fire(self, armed: Armed, call: CallRecord) -> Armed:
+    def select(self, operation: CallRecord, arguments: str, applies: Callable[[Armed], bool]) -> Armed | None:
+        """The first fault that picks a program's own system call. Each one that applies counts it."""
+        matching = [armed for armed in self.armed if applies(armed) and armed.selects(arguments, operation.time)]
+        return matching[0] if matching else None
+
+    def fire(self, armed: Armed, call: CallRecord) -> Armed:
         armed.fired += 1
         call.fault = armed.fault.kind.name
         self.firings.append(Firing(armed, call))
@@ -122,7 +141,7 @@ class Plan:
 
 
 def _names(armed: Armed, call: CallRecord) -> bool:
-    return armed.folder is None and armed.fault.target == call.command
+    return armed.fault.backend is None and armed.fault.target == call.command
 
 
 def _checked(steps: Iterable[Step]) -> list[Step]:

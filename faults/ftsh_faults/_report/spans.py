@@ -58,6 +58,9 @@ class Lane:
         if event.kind == Kind.FAULT:
             self._add("fault", event.text or "fault", event)
             return
+        if event.kind == Kind.SLEEP:
+            self._add("wait", f"wait {duration(event.seconds or 0)}", event).end += event.seconds or 0
+            return
         if self._wait:
             self._wait.end, self._wait = event.time, None
         if event.kind in _ENDINGS:

@@ -1,14 +1,19 @@
 """Gathering what a run has left, once it is over."""
 
 import json
+import math
 import os
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from ftsh._internal import Event, Kind, Leftover, Spool
+from ftsh_faults._model.call import CallRecord
 from ftsh_faults._run.description import Run
 from ftsh_faults._run.injector import Injector
+from ftsh_faults._run.supervised import SupervisedRun
+from ftsh_faults._shims.completion import sleep_time
+from ftsh_faults._source.places import Places
 
 
 def recorded_events(file: BinaryIO, abridged: bool) -> Iterator[Event]:
@@ -19,13 +24,42 @@ def recorded_events(file: BinaryIO, abridged: bool) -> Iterator[Event]:
             yield Event(*json.loads(line))
 
 
-def fault_events(injector: Injector, since: int) -> Iterator[Event]:
-    for firing in injector.plan.firings[since:]:
-        call = firing.call
-        moment = injector.clock.wall_time() - injector.dispatcher.elapsed() + call.time
-        pid, branch = call.shell or (0, "")
-        text = " ".join(firing.armed.fault.words[0 if firing.armed.folder else 1 :])
-        yield Event(Kind.FAULT, moment, pid, call.script, call.line, branch, call.command, text, call.argv, call.pid)
+class Story:
+    """The events that no ftsh has logged: faults, and what other programs did. Their `pid` is 0."""
+
+    def __init__(self, injector: Injector, run: Run, earlier_calls: int) -> None:
+        self._plan = injector.plan
+        self._calls = [call for call in injector.plan.calls[earlier_calls:] if not call.shell]
+        self._epoch = injector.clock.wall_time() - injector.dispatcher.elapsed()
+        self._places = Places(run.readable) if run.wants_lines else None
+
+    def events(self, earlier_firings: int, traced: SupervisedRun | None) -> Iterator[Event]:
+        for firing in self._plan.firings[earlier_firings:]:
+            call, fault = firing.call, firing.armed.fault
+            text = " ".join(fault.words[0 if fault.backend else 1 :])
+            yield self._event(
+                Kind.FAULT, call.time, call, name=call.command, text=text, argv=call.argv, process=call.pid
+            )
+        for time, seconds, sleeper in traced.sleeps if traced else self._sleeps_by_shims():
+            yield self._event(Kind.SLEEP, time, sleeper, seconds=seconds)
+        for time, number, pid, target in traced.signals if traced else ():
+            yield self._event(
+                Kind.SIGNAL_SENT, time, target, name=target and target.command, process=pid, signal=number
+            )
+
+    def _sleeps_by_shims(self) -> list[tuple[float, float, CallRecord | None]]:
+        lengths = {call: sleep_time(call.argv[1:]) for call in self._calls if call.command == "sleep"}
+        return [
+            (call.time, seconds, call)
+            for call, seconds in lengths.items()
+            if seconds is not None and seconds < math.inf
+        ]
+
+    def _event(self, kind: Kind, time: float, call: CallRecord | None, **fields: Any) -> Event:
+        if call and call.shell and kind == Kind.FAULT:
+            return Event(kind, self._epoch + time, call.shell[0], call.script, call.line, call.shell[1], **fields)
+        place = self._places.of(call) if call and self._places else None
+        return Event(kind, self._epoch + time, 0, place.path if place else "", place.line if place else 0, **fields)
 
 
 def named(leftovers: list[Leftover], private: str, run: Run) -> list[Leftover]:

@@ -29,8 +29,15 @@ class Run:
     sandbox: Sandbox | None = None
     ends_on_deadlock: bool = False  # nothing outside the run can release it, so do not sit out the timeout
     is_own_call: bool = True  # whether stubs and faults can hit the program itself
+    wants_lines: bool = True  # in the events of programs that are not ftsh, which takes parsing them
+    follows_sources: bool = True  # also those in files that a shell has sourced, which slows each call a little
     wants_all_calls: bool = False  # trace it, even with no stub or fault
     overrides: Mapping[str, str] = field(default_factory=dict)  # wins over the testbed's own FTSH_* settings
+
+    def readable(self, path: str) -> str:
+        """A path by which the testbed can read what the run knows by this one."""
+        path = os.path.join(self.cwd, path)
+        return str(self.sandbox.path(path)) if self.sandbox else path
 
 
 def current_environment() -> dict[str, str]:

@@ -122,6 +122,13 @@ class Dispatcher:
         self._handed_over[call.pid or 0] = call, script
         return self._shims.off_path(call.command)
 
+    def release(self, pid: int) -> bool:
+        """Let a shim go on, now that the script has dealt with its interruption."""
+        for peer, shim in self.shim_processes.items():
+            if shim.pid == pid:
+                self._advance(peer, shim)
+        return True
+
     def take_back(self, pid: int) -> None:
         self._handed_over.pop(pid, None)
 

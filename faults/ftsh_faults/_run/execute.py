@@ -47,10 +47,10 @@ def _fresh_file(path: str) -> BinaryIO:
     return open(path, "x+b")
 
 
-def expect_supervisor(injector: Injector) -> tuple[int, SupervisedRun]:
+def expect_supervisor(injector: Injector, run: Run) -> tuple[int, SupervisedRun]:
     """The number by which the supervisor will make itself known, and what will listen to it."""
     dispatcher = injector.dispatcher
-    number, supervised = next(dispatcher.ids), SupervisedRun(dispatcher)
+    number, supervised = next(dispatcher.ids), SupervisedRun(dispatcher, run)
     dispatcher.expected_runs[number] = supervised
     return number, supervised
 
@@ -73,8 +73,9 @@ class _Execution:
         self._timeout = checked_timeout(run.timeout)
         self._trace = trace_orders(injector, run)
         self._supervised: SupervisedRun | None
-        self._number, self._supervised = expect_supervisor(injector) if self._trace or run.sandbox else (0, None)
+        self._number, self._supervised = expect_supervisor(injector, run) if self._trace or run.sandbox else (0, None)
         self._earlier_firings = len(injector.plan.firings)
+        self._earlier_calls = len(injector.plan.calls)
         self._deadlocked = False
         self._timed_out_at: float | None = None
 
@@ -105,10 +106,10 @@ class _Execution:
             leftovers = leftovers if stuck else supervised.leftovers
         assert status is not None
         stdout, stderr = (spool.abridged() if output.overflow else spool for spool in output.spools)
-        recorded = [
-            *collect.recorded_events(events, stuck),
-            *collect.fault_events(self._injector, self._earlier_firings),
-        ]
+        recorded = list(collect.recorded_events(events, stuck))
+        if self._injector.is_live:
+            story = collect.Story(self._injector, self._run, self._earlier_calls)
+            recorded += story.events(self._earlier_firings, supervised if self._trace else None)
         left = collect.named(leftovers, self._injector.private, self._run)
         result = Result(
             status=status,
@@ -126,6 +127,7 @@ class _Execution:
             deadlocked=self._deadlocked,
             overflow=output.overflow,
             timed_out_at=self._timed_out_at,
+            endless=str(supervised.endless) if supervised and supervised.endless else None,
             was_traced=self._trace is not None,
             refused=supervised.refused if supervised else (),
         )
@@ -159,7 +161,7 @@ class _Execution:
                 service.dispatcher.outer_pid = OuterPids(submission.job.pid)
             on_deadlock = self._end_deadlock if self._run.ends_on_deadlock else None
             if self._trace and self._supervised:
-                self._supervised.watch_for_deadlock(on_deadlock)
+                self._supervised.watch_for_deadlock(self._end_deadlock)
             else:
                 service.anchor, service.on_deadlock = submission.job.pid, on_deadlock
                 service.bystanders = {spare, self._warm.pid}

@@ -25,7 +25,7 @@ def run_in_foreground(injector: Injector, run: Run) -> int:
             pass_to(program := _fork(injector, task, None))
             status = os.waitstatus_to_exitcode(os.waitpid(program, 0)[1])
             return 128 - status if status < 0 else status
-        number, supervised = expect_supervisor(injector)
+        number, supervised = expect_supervisor(injector, run)
         injector.service.anchor = NOT_STARTED  # the tracer keeps the time
         _fork(injector, task, Supervision(number, injector.private, trace, in_foreground=True))
         supervised.has_started.wait()

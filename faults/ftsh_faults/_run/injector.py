@@ -10,6 +10,7 @@ import ftsh_faults._model.unfired as unfired
 import ftsh_faults._sandbox.scratch as scratch_folders
 from ftsh._internal import choose_host, wants_portable
 from ftsh_faults._clock.shared import Clock
+from ftsh_faults._errors import TracingUnavailable
 from ftsh_faults._model.call import CallRecord
 from ftsh_faults._model.fault import Fault, Stub
 from ftsh_faults._model.plan import Armed, Plan
@@ -18,7 +19,7 @@ from ftsh_faults._run.service import Service
 from ftsh_faults._run.shell import SYSTEM
 from ftsh_faults._shims.folders import Shims
 from ftsh_faults._trace.orders import Commands
-from ftsh_faults._trace.support import tracing_is_allowed
+from ftsh_faults._trace.support import tracing_is_allowed, why_no_tracing
 
 
 class Injector:
@@ -114,6 +115,12 @@ class Injector:
 
     def add_fault(self, fault: Fault, cwd: str, path: str, may_hide: bool = True) -> None:
         now = self.dispatcher.elapsed()
+        if fault.needs_tracer and not self.can_trace():
+            why = f"this machine refuses it: {why_no_tracing()}" if self.may_trace else "that is turned off"
+            raise TracingUnavailable(f"the fault `{fault}` needs the tracer, but {why}")
+        if fault.backend == "net":
+            self.plan.arm(fault, now)
+            return
         if fault.backend:
             self._add_mount(fault, os.path.realpath(os.path.join(cwd, fault.target)), path)
             return
@@ -129,7 +136,7 @@ class Injector:
     def _add_mount(self, fault: Fault, folder: str, path: str) -> None:
         if fault.backend == "default":
             self.spy_on_all(path)
-        elif folder not in self._mounted:
+        elif fault.backend == "fuse" and folder not in self._mounted:
             from ftsh_faults._fuse.mount import mounted
 
             self._mounts.enter_context(mounted(folder, self.private, self.service.thread_id))

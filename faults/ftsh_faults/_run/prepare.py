@@ -11,7 +11,7 @@ from ftsh_faults._run.supervisor import Supervision
 from ftsh_faults._shims.folders import no_forking
 from ftsh_faults._trace.calibration import line_offsets
 from ftsh_faults._trace.hints import flags_to_escape
-from ftsh_faults._trace.orders import TraceOrders
+from ftsh_faults._trace.orders import SickFolder, TraceOrders
 
 # A testbed inside a traced run has left that tracer behind. These shims still bring it the outer one's faults.
 OUTER_SHIMS = (
@@ -33,6 +33,11 @@ def trace_orders(injector: Injector, run: Run) -> TraceOrders | None:
         return None
     injector.go_live()
     injector.has_traced = True
+    sick = [
+        SickFolder(armed.folder, armed.fault.backend, armed.fault.stage)
+        for armed in injector.plan.armed
+        if armed.folder and armed.fault.backend in ("default", "disk")
+    ]
     return TraceOrders(
         injector.private,
         injector.commands(skips_first=not run.is_own_call),
@@ -41,6 +46,9 @@ def trace_orders(injector: Injector, run: Run) -> TraceOrders | None:
         reports_refusals=run.confinement is not None,
         may_escape=not (run.sandbox or run.confinement),
         line_offsets=line_offsets(),
+        follows_sources=run.follows_sources,
+        sick_folders=tuple(dict.fromkeys(sick)),
+        has_net_faults=any(armed.fault.backend == "net" for armed in injector.plan.armed),
         fuse_folders=injector.fuse_folders,
     )
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import ftsh
-from ftsh._internal import Leftover, printable
+from ftsh._internal import Kind, Leftover, printable
 
 
 @dataclass(frozen=True, repr=False)
@@ -14,6 +14,11 @@ class Result(ftsh.Result):
 
     elapsed: float = 0.0
     leaks: list[Leftover] = field(default_factory=list)
+
+    @property
+    def waits(self) -> list[float]:
+        """The seconds between the attempts of an ftsh script, and the sleeps of any other program, in order."""
+        return [event.seconds or 0 for event in self.events if event.kind in (Kind.TRY_WAIT, Kind.SLEEP)]
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,7 @@ class Ending:
     deadlocked: bool = False
     overflow: str | None = None  # the complaint, if it wrote too much
     timed_out_at: float | None = None
+    endless: str | None = None  # says where, if it was found to loop for ever
     was_traced: bool = False
     refused: Sequence[str] = ()  # paths that Landlock kept it from writing
 

@@ -3,21 +3,34 @@
 import os
 import threading
 from collections.abc import Callable
+from time import monotonic
 from typing import Any
 
 from ftsh._internal import Leftover, to_bytes
 from ftsh_faults import steps
 from ftsh_faults._model.call import CallRecord
+from ftsh_faults._model.plan import Armed
+from ftsh_faults._run.description import Run
 from ftsh_faults._run.dispatcher import Dispatcher
+from ftsh_faults._run.endless import EndlessLoop, endless_loop
+from ftsh_faults._shims.completion import effect_on_file
 from ftsh_faults._shims.process import RunReal
+from ftsh_faults._source.places import Places
 
 _MOST_WRITTEN_BY_TRACER = 2048
+_TIME_FOR_OTHERS = 0.6
 
 
 class SupervisedRun:
     """Its methods run in the service's thread."""
 
-    def __init__(self, dispatcher: Dispatcher) -> None:
+    def __init__(self, dispatcher: Dispatcher, run: Run) -> None:
+        self.endless: EndlessLoop | None = None
+        self.sleeps: list[tuple[float, float, CallRecord | None]] = []  # when, for how long, and in which call
+        self.signals: list[tuple[float, int, int, CallRecord | None]] = []  # when, which, and to which pid and call
+        self._run = run
+        self._visits: dict[int, tuple[Armed, CallRecord]] = {}
+        self._began = monotonic()
         self.pid = 0  # of the program, as the run itself sees it
         self.status: int | None = None
         self.ended_at: float | None = None
@@ -48,11 +61,19 @@ class SupervisedRun:
             "waits": dispatcher.waits,
             "jumped": self._on_jumped,
             "deadlock": self._on_deadlock,
+            "looping": self._on_looping,
+            "visit": self._on_visit,
+            "room": self._on_room,
+            "full": lambda visit: self._fire(*self._visits.pop(visit)),
+            "connect": self._on_connect,
+            "release": dispatcher.release,
+            "slept": self._on_slept,
+            "signalled": self._on_signalled,
         }
 
     def watch_for_deadlock(self, end: Callable[[], None] | None) -> None:
         self._end_deadlock = end
-        if end and self._is_deadlocked:
+        if end and ((self._is_deadlocked and self._run.ends_on_deadlock) or self.endless):
             end()
 
     def on_gone(self) -> None:
@@ -77,6 +98,62 @@ class SupervisedRun:
     def _on_deadlock(self) -> None:
         self._is_deadlocked = True
         self.watch_for_deadlock(self._end_deadlock)
+
+    def _on_looping(self, since: float, sleepers: list[dict[str, Any]]) -> bool:
+        """What the loop waits for may come from outside, so then it gets some real time first."""
+        dispatcher, run = self._dispatcher, self._run
+        calls = [call for call in dispatcher.plan.calls if call.time > since - dispatcher.began and not call.is_builtin]
+        places = Places(run.readable, with_inline=True)
+        loop = endless_loop(dispatcher.plan, calls, sleepers, places, run.cwd, dispatcher.elapsed())
+        has_had_its_chance = run.ends_on_deadlock and (
+            bool(run.sandbox) or monotonic() - self._began > _TIME_FOR_OTHERS
+        )
+        if loop and (loop.needs_nothing_outside or has_had_its_chance):
+            self.endless = loop
+            self.watch_for_deadlock(self._end_deadlock)
+        return True
+
+    def _on_slept(self, seconds: float, call: int | None, time: float) -> None:
+        self.sleeps.append((time - self._dispatcher.began, seconds, self._calls.get(call or 0)))
+
+    def _on_signalled(self, pid: int, call: int | None, number: int, time: float) -> None:
+        self.signals.append((time - self._dispatcher.began, number, pid, self._calls.get(call or 0)))
+
+    def _operation(self, argv: list[str], call: int | None, origin: dict[str, Any]) -> CallRecord:
+        """A program's own system call, in the form of a call."""
+        operation = CallRecord(argv[0], argv, "", self._dispatcher.elapsed(), origin=origin, is_operation=True)
+        operation.parent = self._calls.get(call or 0)
+        return operation
+
+    def _fire(self, armed: Armed, operation: CallRecord) -> None:
+        self._dispatcher.plan.fire(armed, operation)
+
+    def _on_visit(
+        self, folder: list[str], argv: list[str], call: int | None, caller: list[str], origin: dict[str, Any]
+    ) -> object:
+        def applies(armed: Armed) -> bool:
+            is_meant = [armed.folder, armed.fault.backend, armed.fault.stage] == folder
+            return is_meant and operation.parent not in armed.counted
+
+        plan, operation = self._dispatcher.plan, self._operation(argv, call, origin)
+        if not (armed := plan.select(operation, " ".join([*caller[1:], argv[1]]), applies)):
+            return {}
+        if "bytes" not in armed.fault.options:
+            return effect_on_file(plan.fire(armed, operation).fault)
+        self._visits[visit := next(self._dispatcher.ids)] = armed, operation
+        return {"room": armed.fault.options["bytes"] - armed.written, "fault": plan.armed.index(armed), "visit": visit}
+
+    def _on_room(self, fault: int, left: int) -> None:
+        armed = self._dispatcher.plan.armed[fault]
+        armed.written = armed.fault.options["bytes"] - left
+
+    def _on_connect(self, place: str, port: int, call: int | None, caller: list[str], origin: dict[str, Any]) -> object:
+        def applies(armed: Armed) -> bool:
+            return armed.fault.backend == "net" and armed.fault.options["port"] in (None, port)
+
+        plan, operation = self._dispatcher.plan, self._operation(["connect", place], call, origin)
+        armed = plan.select(operation, " ".join([*caller[1:], place]), applies)
+        return effect_on_file(plan.fire(armed, operation).fault if armed else None)
 
     def _record(self, call: int, parent: int | None, time: float, **details: Any) -> CallRecord:
         record = self._calls[call] = CallRecord(time=time - self._dispatcher.began, **details)

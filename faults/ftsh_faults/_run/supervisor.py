@@ -34,6 +34,7 @@ from ftsh_faults._trace.orders import TraceOrders
 from ftsh_faults._trace.ptrace import ALL_CHILDREN
 
 _FIRST_LOOK, _LAST_LOOK = 0.0002, 0.02  # after the last event; nothing tells when a thread falls asleep
+_NEWS_INTERVAL = 0.05
 _TIME_TO_SETTLE = 1.0
 _SETTLE_INTERVAL = 0.003
 _EVENTS_BETWEEN_TIMERS = 64
@@ -51,7 +52,7 @@ class Supervision:
     in_foreground: bool = False  # it shares the caller's session and terminal, and may leave daemons
 
     def __call__(self, task: Task) -> None:
-        gc.disable()  # a collection would copy every page that is shared with the warm process
+        gc.freeze()  # a collection would copy every page that is shared with the warm process
         blocked = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
         set_process_name(HELPER_NAME)
         layers = self.sandbox.enter() if self.sandbox else None
@@ -141,6 +142,10 @@ class _Supervisor:
         watchers, pause = self._watchers, _FIRST_LOOK
         while True:
             had_ended = self._status is not None
+            if watchers and not (had_ended or watchers.wants_stillness or watchers.tracer.has_timers):
+                self._serve_until_needed(watchers)
+                if self._status is not None:
+                    return
             if self._serve_events():
                 pause = _FIRST_LOOK
             if self._status is not None and not had_ended:
@@ -162,6 +167,30 @@ class _Supervisor:
                 if had_ended:
                     return
 
+    def _serve_until_needed(self, watchers: Watchers) -> None:
+        """The quick loop, for as long as there is nothing to do between events. Only an alarm sends the news then."""
+
+        def flush(*_: object) -> None:
+            if is_waiting:
+                self._link.flush()
+
+        is_waiting, tracer = False, watchers.tracer
+        signal.signal(signal.SIGALRM, flush)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGALRM])
+        signal.setitimer(signal.ITIMER_REAL, _NEWS_INTERVAL, _NEWS_INTERVAL)
+        while self._status is None and not (watchers.wants_stillness or tracer.has_timers):
+            is_waiting = True
+            pid, status = os.waitpid(-1, ALL_CHILDREN)
+            is_waiting = False
+            self._serve(pid, status)
+        signal.setitimer(signal.ITIMER_REAL, 0)
+
+    def _serve(self, pid: int, status: int) -> None:
+        if self._watchers:
+            self._watchers.serve(pid, status)
+        if pid == self._program and not os.WIFSTOPPED(status):
+            self._status = os.waitstatus_to_exitcode(status)
+
     def _serve_events(self) -> int:
         for served in range(_EVENTS_BETWEEN_TIMERS):
             try:
@@ -170,10 +199,7 @@ class _Supervisor:
                 return served
             if not pid:
                 return served
-            if self._watchers:
-                self._watchers.serve(pid, status)
-            if pid == self._program and not os.WIFSTOPPED(status):
-                self._status = os.waitstatus_to_exitcode(status)
+            self._serve(pid, status)
         signal.raise_signal(signal.SIGCHLD)  # there may be more
         return _EVENTS_BETWEEN_TIMERS
 

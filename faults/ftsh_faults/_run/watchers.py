@@ -5,15 +5,20 @@ import os
 
 from ftsh_faults._clock.jumps import VirtualTime
 from ftsh_faults._clock.shared import Clock
+from ftsh_faults._clock.sleeps import Sleeps
+from ftsh_faults._clock.stillness import Stillness
 from ftsh_faults._sandbox.entry import SandboxEntry
 from ftsh_faults._sandbox.layers import Layers
 from ftsh_faults._sandbox.owners import OwnCopies, PretendedOwners
 from ftsh_faults._sandbox.refusals import Refusals
 from ftsh_faults._trace.calls import Calls
+from ftsh_faults._trace.files import Files
 from ftsh_faults._trace.lines import Lines
 from ftsh_faults._trace.link import Link
 from ftsh_faults._trace.lookups import Lookups
+from ftsh_faults._trace.network import Network
 from ftsh_faults._trace.orders import TraceOrders
+from ftsh_faults._trace.signals import Signals
 from ftsh_faults._trace.standins import StandIns
 from ftsh_faults._trace.tracer import Tracer
 
@@ -39,16 +44,30 @@ class Watchers:
             Refusals(tracer, link)
         self._stand_ins = StandIns(tracer, orders)
         Lookups(tracer, link, orders, search_path)
-        Calls(tracer, link, orders, search_path, Lines(tracer, orders), self._stand_ins)
-        self._time = None if orders.virtual is False else VirtualTime(tracer, link, clock, orders, _inherited_files())
+        lines, inherited = Lines(tracer, orders), _inherited_files()
+        calls = Calls(tracer, link, orders, search_path, lines, self._stand_ins)
+        self._signals = Signals(tracer, link, calls.is_in_shim)
+        self._stillness = Stillness(tracer)
+        self._time = None if orders.virtual is False else VirtualTime(tracer, link, clock, orders, inherited)
+        Sleeps(tracer, link, self._time.readings if self._time else None)
+        if orders.sick_folders:
+            Files(tracer, link, orders, lines, inherited)
+        if orders.has_net_faults:
+            Network(tracer, link, lines, self._time.blockers.silent_ports if self._time else set())
 
     @property
     def wants_stillness(self) -> bool:
         """Whether something is to be done once every thread is asleep."""
-        return self._time is not None
+        return bool(self._time or self._signals.interruptions)
 
     def use_stillness(self) -> bool:
-        return bool(self._time and self._time.try_to_jump())
+        """Returns whether anything was done."""
+        if not self._signals.interruptions:
+            return bool(self._time and self._time.try_to_jump())
+        sleepers = self._stillness.sleepers()
+        if is_time := self._signals.is_overdue or (sleepers is not None and self._stillness.has_lasted(sleepers)):
+            self._signals.go_on_interrupting()
+        return is_time
 
     def serve(self, pid: int, status: int) -> None:
         self.tracer.serve(pid, status)

@@ -9,6 +9,8 @@ from collections.abc import Callable, Sequence
 from ftsh._internal import lacks_interpreter_line, to_bytes
 
 _HELPER = os.path.join(os.path.dirname(__file__), "helper.py")
+# bash can speak to the tracer only through `kill`. No process can have one of these ids.
+INTERRUPT_GROUP, INTERRUPT_SCRIPT, STUB_CODE_BEGINS = 2**31 - 2, 2**31 - 3, 2**31 - 4
 _HANG_UP = "{__ftsh_answer}>&- {__ftsh_ask}>&-"
 _CATCHABLE = ("HUP", "INT", "QUIT", "USR1", "USR2", "PIPE", "ALRM", "TERM")
 
@@ -26,7 +28,14 @@ def quote(text: str | bytes) -> str:
 
 def write(descriptor: int, text: str | bytes) -> str:
     data = to_bytes(text) if isinstance(text, str) else text
-    return f"printf '%b' {quote(data)[1:]} >&{descriptor}" if data else ":"
+    failing = " || exit 1" if descriptor == 1 else ""  # as a real command does on a full disk
+    return f"printf '%b' {quote(data)[1:]} >&{descriptor}{failing}" if data else ":"
+
+
+def interrupt(number: int, to: str) -> str:
+    complaint = write(2, "ftsh-faults: an interrupt needs the tracer\n")
+    target = INTERRUPT_GROUP if to == "group" else INTERRUPT_SCRIPT
+    return f"kill -{number} {target} 2>/dev/null || {{ {complaint}; exit 125; }}"
 
 
 def _helper(environment_file: str, *words: str) -> str:

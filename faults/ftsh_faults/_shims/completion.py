@@ -12,7 +12,7 @@ from ftsh._internal import SECONDS_IN, to_bytes, to_text
 from ftsh_faults import steps
 from ftsh_faults._model.call import CallRecord
 from ftsh_faults._model.fault import Fault, Stub
-from ftsh_faults._model.kinds import MOUNT_ERRORS
+from ftsh_faults._model.kinds import ERRORS
 from ftsh_faults._shims.process import RunReal
 
 _FINAL = (steps.Exit, steps.Die, steps.Hang, steps.Unrunnable)
@@ -41,14 +41,14 @@ def with_normal_work(
     if stub:
         output = to_bytes(stub.stdout)[: truncate.length if truncate else None]
         return [*faulted, steps.Stdout(output), steps.Stderr(stub.stderr), steps.Exit((truncate or stub).status)]
-    if virtual and call.command == "sleep" and not truncate and (seconds := _sleep_time(call.argv[1:])) is not None:
+    if virtual and call.command == "sleep" and not truncate and (seconds := sleep_time(call.argv[1:])) is not None:
         return [*faulted, steps.Hang() if math.isinf(seconds) else steps.Delay(seconds), steps.Exit(0)]
     if program := real():
         return [*faulted, replace(program, truncate=truncate)]
     return [*faulted, steps.Unrunnable(errno.ENOENT)]
 
 
-def _sleep_time(arguments: list[str]) -> float | None:
+def sleep_time(arguments: list[str]) -> float | None:
     """None for anything unusual, which the real `sleep` is left to judge."""
     found = [re.fullmatch(r"([0-9]+\.?[0-9]*|\.[0-9]+|inf(?:inity)?)([smhd]?)", word) for word in arguments]
     parts = [float(part[1]) * _SLEEP_UNITS[part[2]] for part in found if part]
@@ -78,6 +78,6 @@ def effect_on_builtin(faulted: list[steps.Step]) -> Effect | None:
 def effect_on_file(fault: Fault | None) -> Effect:
     if fault is None:
         return {}
-    if code := MOUNT_ERRORS.get(fault.kind.name):
+    if code := ERRORS.get(fault.kind.name):
         return {"errno": code, "reason": os.strerror(code)}
     return {"delay": fault.options["seconds"]} if fault.kind.name == "slow" else {"hang": True}

@@ -53,6 +53,9 @@ class ShimProcess:
                 self.waiting = True
                 self.wake_at = now + step.seconds if isinstance(step, steps.Delay) else None
                 code.append(":" if self.signals_to_lose else bashcode.prepare_to_wait())
+            elif isinstance(step, steps.Interrupt):
+                self.waiting = True
+                code += [bashcode.prepare_to_wait(), bashcode.interrupt(int(step.signal), step.to)]
             else:
                 code.append(self._code_for(step))
         return "\n".join(code)

@@ -15,6 +15,7 @@ from ftsh_faults._source.shell import ShellCommand, ancestors, descendants, pars
 
 _SYSTEM = ("/usr/", "/bin/", "/sbin/", "/lib/")
 REDIRECTION = ">"
+INLINE = "/\0"  # begins the "path" of a script that was given with -c: its text, and then "/-c"
 
 
 class Place(NamedTuple):
@@ -27,12 +28,15 @@ class Place(NamedTuple):
 class Places:
     """`readable` leads from a path of the run to a path by which this process can read that file."""
 
-    def __init__(self, readable: Callable[[str], str] = str) -> None:
+    def __init__(self, readable: Callable[[str], str] = str, with_inline: bool = False) -> None:
+        self._with_inline = with_inline
         self._readable = readable
         self._texts: dict[str, bytes | None] = {}
         self._known: dict[CallRecord, Place | None] = {}
 
     def text(self, path: str) -> bytes | None:
+        if path.startswith(INLINE):
+            return os.fsencode(path.removeprefix(INLINE).removesuffix("/-c"))
         if path not in self._texts:
             self._texts[path] = read_text(self._readable(path))
         return self._texts[path]
@@ -53,7 +57,8 @@ class Places:
         if call.shell:
             return Place(call.script, call.line) if call.line else None
         if "files" in origin:
-            return self._in_shell(origin["files"], origin["line"], call)
+            inline = [f"{INLINE}{origin['inline']}/-c"] if self._with_inline and "inline" in origin else []
+            return self._in_shell([*inline, *origin["files"]], origin["line"], call)
         if not (program := origin.get("program")):
             return None
         start = program, origin["argv"], origin.get("cwd", call.cwd), (self.text(program) or b"").partition(b"\n")[0]
@@ -71,6 +76,8 @@ class Places:
         ]
         if call.command == REDIRECTION:
             return self._redirection(files, line or 0, everything)
+        if call.is_operation:
+            return _only(one for one in everything if one[1].spans(line or 0))
         named = [(path, command) for path, command in everything if command.name == call.command]
         fitting = [(path, command) for path, command in named if command.could_be(call.argv)]
         if line is None:  # there was no tracer

@@ -25,7 +25,10 @@ class Verdict(NamedTuple):
 
 def judge(trial: Trial, cleans: Sequence[Trial], has_check: bool) -> Verdict:
     if trial.hung:
-        return Verdict("hung", [trial.ending.overflow or "it never ended:", *draw_tree(trial.ending.stuck or [])])
+        return Verdict(
+            "hung",
+            [trial.ending.overflow or trial.ending.endless or "it never ended:", *draw_tree(trial.ending.stuck or [])],
+        )
     if trial.failed_check is not None:
         said = printable(trial.failed_check[-200:])
         return Verdict("damaged", [f"the check failed{': ' if said else ''}{said}", *_differences(trial, cleans)])

@@ -161,6 +161,7 @@ class Worker:
             virtual=True,
             ends_on_deadlock=True,
             is_own_call=False,
+            wants_lines=False,
             overrides=overrides,
             **surroundings,
         )

@@ -5,9 +5,8 @@ import errno
 import os
 import select
 import stat
-from dataclasses import dataclass, replace
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 from ftsh_faults._shims.real import is_wrapper
 from ftsh_faults._trace.hints import MAY_ESCAPE, OPTION, SEES_VIRTUAL_TIME, TRACED, Hint
@@ -16,7 +15,7 @@ from ftsh_faults._trace.link import Link
 from ftsh_faults._trace.lookups import SYSTEM_FOLDERS, is_program
 from ftsh_faults._trace.orders import TraceOrders
 from ftsh_faults._trace.paths import PathArgument, absolute, descriptor_path, is_beneath
-from ftsh_faults._trace.ptrace import copy_descriptor
+from ftsh_faults._trace.ptrace import copy_descriptor, read_whole
 from ftsh_faults._trace.seccomp import is_one_of
 from ftsh_faults._trace.standins import StandIns
 from ftsh_faults._trace.tracee import AT_WORKING_FOLDER, Process, Syscall, Thread
@@ -24,16 +23,19 @@ from ftsh_faults._trace.tracer import Tracer
 
 _SET_DUMPABLE = 4
 _MOST_PASSED = 16
+_INSTALLED = ("/usr/bin/", "/bin/")
 _HELPERS = (["ftsh-guardian"], ["ftsh-drain"])
 
 
-@dataclass(frozen=True, slots=True)
-class _Progress:
+class _Progress(NamedTuple):
     """How far a process has come with its call. A fork starts with its parent's."""
 
     passed: tuple[str, ...] = ()  # the programs that it and its ancestors have been, some of which may be wrappers
     shim: str | None = None  # the command that it is a shim for; then all that it starts is ours, up to the real one
     announced: int | None = None  # by an ftsh, which has asked the testbed already
+
+
+_FRESH = _Progress()
 
 
 class Calls:
@@ -53,6 +55,7 @@ class Calls:
         self._numbers = count(1)
         self._awaiting_environment: dict[Process, int] = {}
         self._last_environment = b""
+        self._installed: set[str] = set()  # ordinary programs that have been looked at once, to spare later calls that
         self._skips_next = orders.commands.skips_first
         for name in ("execve", "execveat"):
             tracer.trap(name, self._on_execve)
@@ -94,8 +97,8 @@ class Calls:
             return
         if path.startswith("/proc/"):  # as from fexecve()
             path = os.path.realpath(path)
-        name, progress = os.path.basename(path), self._progress.get(process) or _Progress()
-        exists = self._is_on_fuse(path) or is_program(path)
+        name, progress = path.rpartition("/")[2], self._progress.get(process, _FRESH)
+        exists = path in self._installed or self._is_on_fuse(path) or is_program(path)
         if not (exists or name in self._commands.present or name in self._commands.hidden):
             return  # execvp() is trying each folder of PATH
         argv = [os.fsdecode(word) for word in call.memory.strings(call.arguments[1 + first])] or [name]
@@ -105,8 +108,10 @@ class Calls:
             pass
         elif progress.announced is not None:
             self._adopt(process, progress.announced, name, path)
+        elif path in self._installed and not progress.shim and process.parent and name not in " ".join(progress.passed):
+            self._on_call(call, name, path, argv, exists)
         elif self._is_own_shim(path):
-            self._progress[process] = replace(progress, shim=name)
+            self._progress[process] = progress._replace(shim=name)
         elif self._is_inner_shim(path) or progress.shim not in (None, name):
             pass
         elif progress.shim or self._hands_on(progress, name, path):
@@ -115,14 +120,17 @@ class Calls:
             self._on_call(call, name, path, argv, exists)
         if exists and not call.is_settled:
             process.program, process.argv = path, argv
-            if not self._is_on_fuse(path):
+            if (path not in self._installed or "-X" in argv) and not self._is_on_fuse(path):
                 self._stand_ins.consider(call, path, argv)
+                if path.startswith(_INSTALLED) and not (call.is_settled or process.is_exempt):
+                    self._installed.add(path)
 
     def is_in_shim(self, process: Process) -> bool:
         return process in self._progress and self._progress[process].shim is not None
 
     def _is_on_fuse(self, path: str) -> bool:
-        return any(is_beneath(os.path.normpath(path), folder) for folder in self._orders.fuse_folders)
+        folders = self._orders.fuse_folders
+        return bool(folders) and any(is_beneath(os.path.normpath(path), folder) for folder in folders)
 
     def _is_own_shim(self, path: str) -> bool:
         return os.path.dirname(path) in (f"{self._orders.private}/shims", f"{self._orders.private}/off-path")
@@ -215,7 +223,7 @@ class Calls:
     def _obey(self, call: Syscall, name: str, answer: dict[str, Any]) -> None:
         if "shim" not in answer:
             return
-        if "status" in answer and _write_for(call.process, answer["output"]):
+        if "status" in answer and not self._orders.sick_folders and _write_for(call.process, answer["output"]):
             self._link.tell("shim_not_needed", pid=call.process.pid)
             call.replace("exit_group", answer["status"])
             return
@@ -229,8 +237,7 @@ class Calls:
         if call is None:
             self._link.tell("unseen", program=process.program)
         if number := self._awaiting_environment.pop(process, None):
-            with open(f"/proc/{process.pid}/environ", "rb", buffering=0) as file:
-                environment = file.readall()
+            environment = read_whole(f"/proc/{process.pid}/environ")
             changed, self._last_environment = environment != self._last_environment, environment
             self._link.tell("environment", call=number, text=os.fsdecode(environment) if changed else None)
 

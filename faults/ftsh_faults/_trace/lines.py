@@ -21,6 +21,13 @@ def entry_point(pid: int) -> int:
         return int(dict(struct.iter_unpack("QQ", file.readall()))[AT_ENTRY])
 
 
+def _named_script(pid: int) -> tuple[str, ...]:
+    with open(f"/proc/{pid}/cmdline", "rb") as file:
+        words = os.fsdecode(file.read()).split("\0")[1:-1]
+    named = [word for word in words if not word.startswith("-")][: "-c" not in words]
+    return tuple(os.path.normpath(os.path.join(descriptor_path(pid, AT_WORKING_FOLDER), word)) for word in named)
+
+
 @dataclass(frozen=True, slots=True)
 class _Shell:
     line_at: int
@@ -33,8 +40,10 @@ class Lines:
     def __init__(self, tracer: Tracer, orders: TraceOrders) -> None:
         self._offsets = orders.line_offsets
         self._shells: dict[Process, _Shell] = {}
+        self._follows_sources = orders.follows_sources
+        self._no_shells: set[str] = set()
         if self._offsets:
-            for name, flags in OPEN_FLAGS.items():  # the loader and the C library always add O_CLOEXEC
+            for name, flags in OPEN_FLAGS.items() if orders.follows_sources else ():  # libraries add O_CLOEXEC
                 tracer.trap(name, self._on_open, is_one_of(flags, os.O_RDONLY))
             tracer.on_fork.append(self._on_fork)
             tracer.on_exec.append(self._on_exec)
@@ -45,7 +54,9 @@ class Lines:
         origin: dict[str, object] = {"program": process.program, "argv": process.argv[:8]}
         if shell := self._shells.get(process):
             with contextlib.suppress(OSError):
-                origin = {"files": shell.files, "line": call.memory.unpack("i", shell.line_at)[0]}
+                origin = {"files": shell.files, "line": struct.unpack("i", call.memory.read_once(shell.line_at, 4))[0]}
+                if process.argv[2:] and "-c" in process.argv[1:-1]:
+                    origin["inline"] = process.argv[process.argv.index("-c") + 1]
         elif process.parent:
             with contextlib.suppress(OSError):
                 origin["cwd"] = descriptor_path(process.parent.pid, AT_WORKING_FOLDER)
@@ -63,9 +74,15 @@ class Lines:
             self._shells[child] = shell
 
     def _on_exec(self, thread: Thread, call: Syscall | None) -> None:
-        self._shells.pop(thread.process, None)
+        process = thread.process
+        self._shells.pop(process, None)
+        if process.program in self._no_shells and call and not call.is_settled:
+            return
         if (offset := self._offsets.get(os.readlink(f"/proc/{thread.tid}/exe"))) is not None:
-            self._shells[thread.process] = _Shell(entry_point(thread.tid) + offset)
+            files = () if self._follows_sources else _named_script(thread.tid)
+            self._shells[process] = _Shell(entry_point(thread.tid) + offset, files)
+        elif call and not call.is_settled and process.program.startswith("/usr/"):
+            self._no_shells.add(process.program)
 
     def _on_exit(self, process: Process, status: int) -> None:
         self._shells.pop(process, None)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,12 @@ class Commands:
     spied: frozenset[str] = frozenset()  # the environment of their calls is wanted
 
 
+class SickFolder(NamedTuple):
+    path: str
+    backend: str  # "default" for nfs, or "disk"
+    stage: str  # which operations it minds: "any", those that "change" something, or those that write "data"
+
+
 @dataclass(frozen=True)
 class TraceOrders:
     private: str
@@ -26,4 +33,7 @@ class TraceOrders:
     reports_refusals: bool = False  # the writes that Landlock refuses
     may_escape: bool = False  # whether programs that cannot work under a tracer may run outside it
     line_offsets: Mapping[str, int] = field(default_factory=dict)  # where each shell keeps its line number
+    follows_sources: bool = True  # whether calls from sourced files need their lines, at a stop for each file read
+    sick_folders: tuple[SickFolder, ...] = ()
+    has_net_faults: bool = False
     fuse_folders: tuple[str, ...] = ()  # which the tracer itself must never touch

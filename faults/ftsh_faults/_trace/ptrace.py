@@ -21,6 +21,7 @@ OPTIONS = _MARK_SYSCALL_STOPS | _KILL_ON_EXIT | sum(1 << event for event in _EVE
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _long = ctypes.c_long
+_CHUNK = 16384
 
 
 def syscall(number: int, *arguments: int | bytes | None) -> int:
@@ -49,6 +50,18 @@ def copy_descriptor(pid: int, descriptor: int) -> int:
         return syscall(NUMBERS["pidfd_getfd"], process, descriptor, 0)
     finally:
         os.close(process)
+
+
+def read_whole(path: str) -> bytes:
+    """A file of /proc, in the fewest system calls."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        data = chunk = os.read(descriptor, _CHUNK)
+        while len(chunk) == _CHUNK:
+            data += (chunk := os.read(descriptor, _CHUNK))
+        return data
+    finally:
+        os.close(descriptor)
 
 
 _page = ctypes.create_string_buffer(PAGE)

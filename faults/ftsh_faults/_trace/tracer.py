@@ -78,6 +78,10 @@ class Tracer:
     def processes(self) -> list[Process]:
         return list(dict.fromkeys(thread.process for thread in self.threads.values()))
 
+    @property
+    def has_timers(self) -> bool:
+        return bool(self._timers)
+
     def call_at(self, due: float, action: Callable[[], None], owner: Process) -> Timer:
         heapq.heappush(self._timers, timer := Timer(due, next(self._order), action, owner))
         return timer
@@ -137,8 +141,10 @@ class Tracer:
             self._sleep(call, until)
         for handler, condition in self._handlers.get(call.name, ()):
             if not call.is_settled and (condition is None or any(test.holds(call.arguments) for test in condition)):
-                with contextlib.suppress(OSError):  # a bad address, which the kernel is about to tell the program
+                try:
                     handler(call)
+                except OSError:
+                    continue  # a bad address, which the kernel is about to tell the program
         call.store()
         call.thread.in_call = call if call.endings or call.name in ("execve", "execveat") else None
 

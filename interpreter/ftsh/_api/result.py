@@ -78,7 +78,7 @@ _CONSEQUENCES = (Kind.SCRIPT_FAILED, Kind.FAULT, Kind.TRY_LIMIT_REACHED, Kind.CO
 
 def failure_cause(events: Sequence[Event]) -> Event | None:
     """The event that best says why the outermost shell failed."""
-    shell = next((event.pid for event in events if event.kind != Kind.FAULT), None)
+    shell = next((event.pid for event in events if event.pid), None)
     own = [event for event in events if event.pid == shell]
     if not own or own[-1].kind != Kind.SCRIPT_FAILED:
         return None
