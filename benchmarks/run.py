@@ -79,6 +79,8 @@ def plugin() -> Iterator[Row]:
         yield beside("200 one-command tests", ["venv/bin/pytest", "-q", "suite"], "bats", ["bats", "all.bats"], 0.4)
     else:
         yield Row("200 one-command tests", "not measured: install bats", None, 0.4)
+    if shutil.which("bats"):
+        yield stubbed_tests()
     unrelated = ["venv/bin/pytest", "-q", "unrelated"]
     loaded, blocked = medians([unrelated, [*unrelated, "-p", "no:ftsh"]], 40)
     yield Row(
@@ -87,6 +89,24 @@ def plugin() -> Iterator[Row]:
         (loaded - blocked) * 1000,
         20,
         " ms",
+    )
+
+
+def stubbed_tests() -> Row:
+    for folder in ("stubbed", "bin"):
+        os.mkdir(folder)
+    for name in ("git", "curl"):
+        Path("bin", name).write_text("#!/bin/sh\necho ok\n")
+        Path("bin", name).chmod(0o755)
+    body = '[ "$(git describe)" = ok ]\n[ "$(curl x)" = ok ]\n'
+    head = "#!/bin/bash\n#: stub git stdout=ok\n#: stub curl stdout=ok\n"
+    Path("stubbed/test_all.sh").write_text(
+        head + "".join(f"#: scenario n{n}\n" for n in range(200)) + f"set -e\n{body}"
+    )
+    setup = 'setup() { PATH="$BATS_TEST_DIRNAME/bin:$PATH"; }\n'
+    Path("stubbed.bats").write_text(setup + "".join(f'@test "n{n}" {{\n{body}}}\n' for n in range(200)))
+    return beside(
+        "200 bash tests with two stubs", ["venv/bin/pytest", "-q", "stubbed"], "bats", ["bats", "stubbed.bats"], 0.5, 3
     )
 
 

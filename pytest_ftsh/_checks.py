@@ -2,16 +2,19 @@
 
 import math
 import os
+import shlex
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from pathlib import Path
 
-from ftsh._internal import Kind, format_seconds, signal_name
+from ftsh._internal import Kind, format_seconds, printable, signal_name
 from ftsh_faults._internal import CallRecord, Ending, Result, Sandbox, describe_process
-from pytest_ftsh._expectations import Calls, Elapsed, Expectation, Leaks, Signals, Status, Text, Waits
+from pytest_ftsh._expectations import Calls, CallWith, Elapsed, Expectation, Leaks, Signals, Status, Text, Waits
 from pytest_ftsh._mishaps import is_syntax_error
 from pytest_ftsh._text_checks import TextChecks
 
+_MOST_CALLS, _WIDEST = 12, 200
 _DEFAULTS: list[Expectation] = [Status(0, 0), Leaks(0, 0)]
 
 
@@ -43,7 +46,8 @@ def check_all(expectations: Sequence[Expectation], outcome: Outcome) -> Iterator
     """The last `status` or `leaks` wins, so that a scenario can differ from the rest of its file."""
     last = {type(one): one for one in [*_DEFAULTS, *expectations]}
     others = [one for one in expectations if not isinstance(one, Status | Leaks)]
-    texts = TextChecks(outcome.result, outcome.reach)
+    texts = TextChecks(outcome.result, outcome.reach, outcome.calls)
+    calls = _CallChecks(outcome.calls, [one.command for one in others if isinstance(one, CallWith)])
     reads_errors = any(isinstance(one, Text) and one.source in ("stderr", "log") and not one.negated for one in others)
     ended = outcome.ending.stuck is None  # if not, it has neither a status nor leaks
     for expectation in [*([last[Status], last[Leaks]] if ended else []), *others]:
@@ -56,6 +60,8 @@ def check_all(expectations: Sequence[Expectation], outcome: Outcome) -> Iterator
                 what = texts.unmet(expectation)
             case Calls():
                 what = _calls(expectation, outcome)
+            case CallWith():
+                what = calls.unmet(expectation)
             case Waits():
                 what = _waits(expectation, outcome.result)
             case Signals():
@@ -98,11 +104,48 @@ def _leaks(expectation: Leaks, result: Result) -> str | None:
 
 def _calls(expectation: Calls, outcome: Outcome) -> str | None:
     fewest, most = expectation.fewest, expectation.most
-    count = sum(call.command == expectation.command for call in outcome.calls)
+    count = len(own := [call for call in outcome.calls if call.command == expectation.command])
     if fewest <= count <= most:
         return None
     wanted = f"{fewest} call{'s' * (fewest != 1)}" if fewest == most else f"{fewest} to {most} calls"
-    return f"expected {wanted} of {expectation.command}, but there {'was' if count == 1 else 'were'} {count}"
+    return f"expected {wanted} of {expectation.command}, but there {'was' if count == 1 else 'were'} {count}" + _shown(
+        own, ":"
+    )
+
+
+def _shown(calls: Sequence[CallRecord], heading: str) -> str:
+    lines = [printable(shlex.join(call.argv))[:_WIDEST] for call in calls[:_MOST_CALLS]]
+    lines += [f"and {len(calls) - _MOST_CALLS} more"] if calls[_MOST_CALLS:] else []
+    return "\n  ".join([heading, *lines]) if calls else ""
+
+
+def _fits(expectation: CallWith, call: CallRecord) -> bool:
+    globs, arguments = expectation.globs, call.argv[1:]
+    if globs[-1:] == ("*",):
+        globs, arguments = globs[:-1], arguments[: len(globs) - 1]
+    if call.command != expectation.command or len(globs) != len(arguments):
+        return False
+    return all(word == glob or fnmatchcase(word, glob) for word, glob in zip(arguments, globs, strict=True))
+
+
+class _CallChecks:
+    """Remembers the last call that matched, since several `expect call` must come in order."""
+
+    def __init__(self, calls: Sequence[CallRecord], commands: Sequence[str]) -> None:
+        self._calls = [call for call in calls if call.command in commands]
+        self._reached = 0
+
+    def unmet(self, expectation: CallWith) -> str | None:
+        fitting = [index for index, call in enumerate(self._calls, 1) if _fits(expectation, call)]
+        wanted = printable(" ".join([expectation.command, *expectation.globs]))
+        if expectation.negated:
+            found = _shown([self._calls[index - 1] for index in fitting], ":")
+            return f"expected no call `{wanted}`, but there was{found}" if fitting else None
+        if later := [index for index in fitting if index > self._reached]:
+            self._reached = later[0]
+            return None
+        order = " after the earlier ones" if fitting else ""
+        return f"expected a call `{wanted}`{order}, but {_shown(self._calls, 'the calls were:') or 'there was none'}"
 
 
 def _listed(items: Iterable[str]) -> str:

@@ -1,4 +1,4 @@
-"""Deciding which .ftsh files are tests, and making an item of each scenario."""
+"""Deciding which scripts are tests, and making an item of each scenario."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,7 +7,8 @@ import pytest
 
 from ftsh._internal import ScriptError, printable, read_source
 from ftsh_faults._internal import FaultError
-from pytest_ftsh._directives import DirectiveError, directive_lines, parse_scenarios
+from pytest_ftsh._comments import Comments, DirectiveError
+from pytest_ftsh._directives import parse_scenarios
 from pytest_ftsh._item import FixtureItem, FtshItem
 from pytest_ftsh._scenario import Scenario
 from pytest_ftsh._session import session_of
@@ -16,10 +17,11 @@ from pytest_ftsh._session import session_of
 def is_test_file(path: Path, session: pytest.Session) -> bool:
     """Collecting a script means running it, so a file must show that it is meant as a test."""
     patterns = session.config.getini("ftsh_files")
-    if session.isinitpath(path) or any(map(path.match, patterns)) or path.with_suffix(".expect").is_file():
+    is_named = session.isinitpath(path) or any(map(path.match, patterns)) or path.with_suffix(".expect").is_file()
+    if path.suffix == ".ftsh" and is_named:
         return True
     try:
-        return any(directive_lines(read_source(str(path))))
+        return any(Comments(read_source(str(path)), is_ftsh=path.suffix == ".ftsh").directives())
     except (OSError, ScriptError):
         return False
 

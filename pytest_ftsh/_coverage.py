@@ -1,19 +1,31 @@
-"""`--ftsh-cov`: the lines that never ran, the `catch` blocks never entered, the `try` blocks never retried."""
+"""`--ftsh-cov`: the lines and the error paths that no test reached, in ftsh and bash scripts."""
 
 import os
+import sys
+import tempfile
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import pytest
 
 from ftsh._internal import Event, Kind, ScriptError, nodes, parse, printable, read_source
-from ftsh_faults._internal import LCOV
+from ftsh_faults._internal import LCOV, coverage_of, is_script, read_text
 from pytest_ftsh._gather import Gatherer
-from pytest_ftsh._session import Record
+from pytest_ftsh._session import Record, session_of
 
-_ASPECTS = {"lines": "lines never run", "catches": "catch never entered", "retries": "try never retried"}
+_FTSH_ASPECTS = ("lines", "catches", "retries")
+_ASPECTS = {
+    "lines": "lines never run",
+    "catches": "catch never entered",
+    "retries": "try never retried",
+    "alternatives": "|| never taken",
+    "arms": "if never failed",
+    "traps": "trap never run",
+}
+_BRANCHES = list(_ASPECTS)[1:]
 
 
 @dataclass
@@ -86,18 +98,45 @@ class Coverage(Gatherer):
         self._lcov = self.output_path("--ftsh-cov-lcov", name, LCOV) if name else None
         self._known: dict[str, dict[str, list[int]] | None] = {}
         self._scripts: dict[str, _Script] = {}
+        self._unmeasured: dict[str, str] = {}
+        session_of(config).wants_coverage = True
 
     def digest(self, record: Record) -> object:
         paths: dict[int, str | None] = {}
         hits: dict[str, dict[str, Counter[int]]] = {}
-        for event in record.events:
+        for event in record.ending.result.events if record.ending else ():
             if event.kind == Kind.SCRIPT_STARTED:
                 paths[event.pid] = path = event.text and _original(os.path.normpath(event.text), record)
                 if path and (coverable := self._coverable(path, record)):
-                    hits.setdefault(path, {aspect: Counter(dict.fromkeys(coverable[aspect], 0)) for aspect in _ASPECTS})
+                    hits.setdefault(
+                        path, {aspect: Counter(dict.fromkeys(coverable[aspect], 0)) for aspect in _FTSH_ASPECTS}
+                    )
             elif (aspect := _aspect(event)) and (path := paths.get(event.pid)) and path in hits:
                 hits[path][aspect][event.line] += 1
-        return {self._short(path): counts for path, counts in hits.items()}
+        measured, unmeasured = self._shell_coverage(record)
+        return {
+            "measured": {self._short(path): counts for path, counts in (hits | measured).items()},
+            "unmeasured": {self._short(path): why for path, why in unmeasured.items() if path not in hits},
+        }
+
+    def _shell_coverage(self, record: Record) -> tuple[dict[str, dict[str, Counter[int]]], dict[str, str]]:
+        """Also the scripts that ran and could not be measured, with the reason."""
+        seen = record.ending.coverage if record.ending else None
+        found = coverage_of(seen, lambda path: read_text(_original(path, record))) if seen else {}
+        measured = {_original(path, record): counts for path, counts in found.items()}
+        unmeasured = {path: "the parser cannot follow it" for path, counts in measured.items() if counts is None}
+        why = "only bash and ftsh can be measured" if seen else "that needs the tracer"
+        for path in {_original(path, record) for path in (*record.programs, *(seen.started if seen else ()))}:
+            if path not in measured and self._is_own(path, record) and is_script(path, read_text(path)):
+                unmeasured[path] = why
+        own = {path: counts for path, counts in measured.items() if counts and self._is_own(path, record)}
+        return own, {path: why for path, why in unmeasured.items() if self._is_own(path, record)}
+
+    def _is_own(self, path: str, record: Record) -> bool:
+        """Whether it belongs to the project, and is neither installed nor made by the test."""
+        is_in_root = Path(path).is_relative_to(os.path.realpath(self.config.rootpath))
+        elsewhere = ("/usr/", "/etc/", "/opt/", tempfile.gettempdir(), sys.base_prefix) if not is_in_root else ()
+        return not path.startswith((*elsewhere, f"{sys.prefix}/bin/", f"{sys.prefix}/lib/", record.private or "\0"))
 
     def _short(self, path: str) -> str:
         """Relative to the root folder, which may lie elsewhere on another host."""
@@ -109,7 +148,8 @@ class Coverage(Gatherer):
         return self._known[path]
 
     def absorb(self, report: pytest.TestReport, digest: Any) -> None:
-        for path, aspects in digest.items():
+        self._unmeasured |= digest["unmeasured"]
+        for path, aspects in digest["measured"].items():
             script = self._scripts.setdefault(path, _Script())
             for aspect, counts in aspects.items():
                 script.hits[aspect].update({int(line): count for line, count in counts.items()})
@@ -132,10 +172,11 @@ class Coverage(Gatherer):
 
     def _lcov_lines(self) -> Iterator[str]:
         for path, script in sorted(self._scripts.items()):
-            lines = sorted({**script.hits["catches"], **script.hits["lines"]}.items())  # a branch needs a counted line
+            starts = {line: count for aspect in _BRANCHES for line, count in script.hits[aspect].items()}
+            lines = sorted({**starts, **script.hits["lines"]}.items())  # a branch needs a counted line
             branches = [
                 (line, block, count)
-                for block, aspect in enumerate(("catches", "retries"))
+                for block, aspect in enumerate(_BRANCHES)
                 for line, count in script.hits[aspect].items()
             ]
             yield from ("TN:", f"SF:{self.config.rootpath / path}")
@@ -146,18 +187,26 @@ class Coverage(Gatherer):
 
     def pytest_terminal_summary(self, terminalreporter: Any) -> None:
         terminalreporter.section("ftsh error-path coverage")
-        width = max(map(len, [*self._scripts, "total"]))
+        unmeasured = {path: why for path, why in self._unmeasured.items() if path not in self._scripts}
+        width = max(map(len, [*self._scripts, *unmeasured, "total"]))
         for path, script in sorted(self._scripts.items()):
             missed = {"lines": _ranges(script.hits["lines"])} | {
                 aspect: ", ".join(str(line) for line, count in sorted(script.hits[aspect].items()) if not count)
-                for aspect in ("catches", "retries")
+                for aspect in _BRANCHES
             }
             gaps = "; ".join(f"{_ASPECTS[aspect]}: {text}" for aspect, text in missed.items() if text)
             terminalreporter.write_line(
                 f"{printable(path):{width}}  {int(_percent(*script.totals())):3}%  {gaps}".rstrip()
             )
-        terminalreporter.write_line(
-            f"{'total':{width}}  {int(self._total()):3}%" + ("" if self._scripts else "  no script ran")
+        for path, why in sorted(unmeasured.items()):
+            terminalreporter.write_line(f"{printable(path):{width}}     -  not measured: {why}")
+        remark = (
+            f"  leaving out {len(unmeasured)} not measured"
+            if unmeasured
+            else ""
+            if self._scripts
+            else "  no script ran"
         )
+        terminalreporter.write_line(f"{'total':{width}}  {int(self._total()):3}%{remark}")
         if self._falls_short():
             terminalreporter.write_line(f"FAIL: coverage of {self._total():.1f}% is under {self._least:g}%", red=True)

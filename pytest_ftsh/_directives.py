@@ -1,9 +1,12 @@
 """Reading the `#:` lines of a test file into scenarios."""
 
+import itertools
+import math
 import os
 import re
-from collections.abc import Iterator
+from functools import partial
 from pathlib import Path, PurePath
+from typing import NamedTuple
 
 from ftsh._internal import UsageError, printable, read_invocation
 from ftsh_faults._internal import (
@@ -15,21 +18,26 @@ from ftsh_faults._internal import (
     parse_fault,
     parse_mount_fault,
     parse_net_fault,
+    parse_spy,
     parse_stub,
     read_acceptance,
     read_options,
     read_sweep_options,
+    read_tape,
     read_value,
     split_words,
+    stubs_of_tape,
     unknown,
     values,
 )
-from pytest_ftsh._expectations import parse_expectation
+from pytest_ftsh._comments import Comments, DirectiveError
+from pytest_ftsh._expectations import Text, parse_expectation
 from pytest_ftsh._scenario import Mark, SandboxRequest, Scenario
 
-_DIRECTIVE = re.compile(r"[ \t]*#:(?=\s|[A-Za-z])\s?(.*\S)\s*")
-_SPACES = r"[^\S\n]*"
-_MISSPELT = re.compile(rf"(?<!\S)#+{_SPACES}[:;\uff1a]{_SPACES}([a-z]+)(?!\S)")
+_WORK_DIR = "{{work_dir}}"
+_UNKNOWN_FOLDER = "/work_dir"  # stands for it until the test runs
+_VARIABLE_NAME = r"[A-Za-z_][A-Za-z0-9_]*"
+_MOST_ITEMS = 10_000
 _MARKS_WITH_ARGUMENTS = ("usefixtures", "filterwarnings")
 _ANY = 10**9
 _MOST_FAKES = 100_000
@@ -44,7 +52,10 @@ _FORMS = {
     "file": (1, _ANY, "PATH [TEXT]"),
     "copy": (1, _ANY, "PATH..."),
     "script": (1, 1, "PATH"),
-    "stub": (1, _ANY, "CMD [stdout= stderr= status=]"),
+    "stub": (1, _ANY, "CMD [stdout= stderr= status= | run=CODE | program=PATH]"),
+    "spy": (1, 2, "CMD [stdin=read]"),
+    "tape": (1, 1, "PATH"),
+    "each": (2, _ANY, "NAME VALUE..."),
     "fake": (2, 3, "NAME PROVIDER [COUNT]"),
     "seed": (1, 1, "N"),
     "clock": (1, 1, "virtual|real"),
@@ -65,78 +76,42 @@ _FORMS = {
 }
 
 
-class DirectiveError(Exception):
-    def __init__(self, line: int, what: str) -> None:
-        super().__init__(what)
-        self.line = line
-
-
-def directive_lines(text: str) -> Iterator[tuple[int, str]]:
-    quoted: set[int] | None = None
-    may_be_quoted = False
-    for number, line in enumerate(text.split("\n"), 1):
-        if found := _DIRECTIVE.fullmatch(line):
-            if may_be_quoted and quoted is None:
-                from ftsh._internal import lines_inside_words
-
-                quoted = lines_inside_words(text)
-            if number not in (quoted or ()):
-                yield number, found[1]
-        elif ('"' in line or "'" in line) and not line.lstrip().startswith("#"):
-            may_be_quoted = True
-
-
-def _refuse_misplaced(text: str) -> None:
-    """A directive that is taken for a comment checks nothing, and its test passes."""
-    for found in _MISSPELT.finditer(text):
-        line_start = text.rfind("\n", 0, found.start()) + 1
-        before = text[line_start : found.start()]
-        is_directive = _DIRECTIVE.match(text[line_start : found.end()]) and not before.strip()
-        if found[1] not in _FORMS or is_directive or _is_text(text, before, found.start()):
-            continue
-        what = "must stand on a line of its own" if before.strip() else "starts with `#:`, exactly"
-        raise DirectiveError(
-            text.count("\n", 0, line_start) + 1, f"this looks like a directive, but a directive {what}"
-        )
-
-
-def _is_text(text: str, before: str, offset: int) -> bool:
-    """Whether it is inside a quoted word, or inside a comment that began earlier, as a disabled directive is."""
-    if before.lstrip().startswith("#:"):
-        try:
-            return split_words(before.partition("#:")[2] + "x")[-1:] != ["x"]
-        except FaultError:
-            return True
-    from ftsh._internal import comment_offsets
-
-    return offset not in comment_offsets(text)
+class _Directive(NamedTuple):
+    line: int
+    name: str
+    words: list[str]
 
 
 def parse_scenarios(text: str, path: Path, registry: Registry) -> list[Scenario]:
     """Raises DirectiveError."""
-    _refuse_misplaced(text)
-    reader = _Reader(path, registry)
-    for line, directive in directive_lines(text):
-        try:
-            reader.read(line, split_words(directive))
-        except (FaultError, UsageError) as error:
-            raise DirectiveError(line, str(error)) from None
-    return reader.finish()
+    comments = Comments(text, is_ftsh=path.suffix == ".ftsh")
+    comments.refuse_misplaced(_FORMS)
+    common: list[_Directive] = []
+    sections: dict[str, list[_Directive]] = {}
+    section = common
+    for directive in filter(None, (_checked(line, words) for line, words in comments.directives())):
+        if directive.name == "scenario":
+            if earlier := sections.get(name := directive.words[0]):
+                raise DirectiveError(directive.line, f"the scenario '{name}' is already on line {earlier[0].line}")
+            section = sections[name] = []
+        section.append(directive)
+    shared = [directive for directive in common if directive.name != "sweep"]
+    groups = [(name, own[0].line, [*shared, *own[1:]]) for name, own in sections.items()]
+    if sections and (sweeps := [directive for directive in common if directive.name == "sweep"]):
+        if "sweep" in sections:
+            raise DirectiveError(sweeps[-1].line, "this makes an item named 'sweep', and so does a scenario")
+        groups.append(("sweep", sweeps[-1].line, common))
+    return [
+        _Reader(path, registry, directives, chosen).scenario(f"{name}{label}", line, _UNKNOWN_FOLDER)
+        for name, line, directives in groups or [(path.stem, 1, common)]
+        for label, chosen in _choices(directives).items()
+    ]
 
 
-class _Reader:
-    """Has a method for each directive, which changes the scenario being read."""
-
-    def __init__(self, path: Path, registry: Registry) -> None:
-        self._folder = path.parent
-        self._registry = registry
-        self._common = self._now = Scenario(path.stem, 1, path)
-        self._named: dict[str, Scenario] = {}
-        self._line = 0
-
-    def read(self, line: int, words: list[str]) -> None:
-        if not words:
-            return
+def _checked(line: int, text: str) -> _Directive | None:
+    try:
+        if not (words := split_words(text)):
+            return None
         name, *rest = words
         if name not in _FORMS:
             raise unknown("directive", name, _FORMS)
@@ -145,34 +120,64 @@ class _Reader:
             raise FaultError(f"write it as `#: {f'{name} {form}'.strip()}`")
         if any("\0" in word for word in rest):
             raise FaultError("a directive cannot hold a NUL character")
-        self._line = line
-        getattr(self, f"_{name}")(*rest)
+        if name == "scenario" and (not rest[0] or "::" in rest[0] or not rest[0].isprintable()):
+            raise FaultError(f"{rest[0]!r} cannot name a scenario")
+        if name in ("each", "fake") and not re.fullmatch(_VARIABLE_NAME, rest[0]):
+            raise FaultError(f"{rest[0]!r} is not a variable's name")
+    except FaultError as error:
+        raise DirectiveError(line, str(error)) from None
+    return _Directive(line, name, rest)
 
-    def finish(self) -> list[Scenario]:
-        common, scenarios = self._common, list(self._named.values())
-        if not scenarios:
-            scenarios = [common]
-        elif common.sweep is not None:
-            if "sweep" in self._named:
-                raise DirectiveError(common.sweep_line, "this makes an item named 'sweep', and so does a scenario")
-            common.name, common.line = "sweep", common.sweep_line
-            scenarios.append(common)
-        for scenario in scenarios:
-            for line, path, _ in scenario.files:
-                if os.path.isabs(path) and not scenario.sandbox:
-                    raise DirectiveError(line, f"{path!r} is not a relative path: an absolute one needs `#: sandbox`")
-            if scenario.sandbox and scenario.confined:
-                raise DirectiveError(scenario.sandbox.line, "a sandbox confines the script already: drop `#: confine`")
-            if scenario.sweep is not None and scenario.faults:
-                raise DirectiveError(scenario.sweep_line, "a sweep brings its own faults: give it a scenario with none")
-        return scenarios
 
-    def _scenario(self, name: str) -> None:
-        if not name or "::" in name or not name.isprintable():
-            raise FaultError(f"{name!r} cannot name a scenario")
-        if name in self._named:
-            raise FaultError(f"the scenario '{name}' is already on line {self._named[name].line}")
-        self._now = self._named[name] = self._common.branch_off(name, self._line)
+def _choices(directives: list[_Directive]) -> dict[str, dict[str, str]]:
+    """Every combination of the values of `each`, by what it adds to the item's name."""
+    each = {one.words[0]: one for one in directives if one.name == "each"}
+    if math.prod(len(one.words) - 1 for one in each.values()) > _MOST_ITEMS:
+        raise DirectiveError(max(one.line for one in each.values()), f"this makes over {_MOST_ITEMS:,} items")
+    choices = {}
+    for number, chosen in enumerate(itertools.product(*(one.words[1:] for one in each.values()))):
+        label = printable("-".join(chosen)).replace("::", ":")
+        label += f"-{number}" if f"[{label}]" in choices else ""
+        choices[f"[{label}]" if each else ""] = dict(zip(each, chosen, strict=True))
+    return choices
+
+
+class _Reader:
+    """Has a method for each directive, which changes the scenario being read."""
+
+    def __init__(self, path: Path, registry: Registry, directives: list[_Directive], chosen: dict[str, str]) -> None:
+        self._path = path
+        self._folder = path.parent
+        self._registry = registry
+        self._directives = directives
+        self._chosen = chosen
+        self._line = 0
+
+    def scenario(self, name: str, line: int, work_dir: str) -> Scenario:
+        self._now, self._work_dir = Scenario(name, line, self._path), work_dir
+        for number, directive, words in self._directives:
+            self._line = number
+            try:
+                is_pattern = directive == "expect" and "matches" in words
+                getattr(self, f"_{directive}")(*(self._expanded(word, is_pattern) for word in words))
+            except (FaultError, UsageError) as error:
+                raise DirectiveError(self._line, str(error)) from None
+        _check_together(self._now)
+        if any(_WORK_DIR in word for directive in self._directives for word in directive.words):
+            self._now.in_folder = partial(self.scenario, name, line)
+        return self._now
+
+    def _expanded(self, word: str, is_pattern: bool = False) -> str:
+        """After the words were split, so a value stays one word. Any other braces are text."""
+        if "{{" not in word:
+            return word
+        folders = {"test_dir": str(self._folder), "work_dir": self._work_dir}
+        word = re.sub(r"\{\{(\w+)\}\}", lambda found: self._chosen.get(found[1], found[0]), word)
+        escape = re.escape if is_pattern else str
+        return re.sub(r"\{\{(test_dir|work_dir)\}\}", lambda found: escape(folders[found[1]]), word)
+
+    def _each(self, name: str, *_: str) -> None:
+        self._now.env[name] = self._expanded(self._chosen[name])
 
     def _args(self, *words: str) -> None:
         self._now.args = list(words)
@@ -191,6 +196,7 @@ class _Reader:
         self._now.options += flags
 
     def _file(self, path: str, *words: str) -> None:
+        path = path.removeprefix(f"{self._work_dir}/")
         if not _stays_inside(path.lstrip("/")):
             raise FaultError(f"{path!r} is not a relative path inside the test's directory")
         if path.endswith("/") and words:
@@ -206,13 +212,17 @@ class _Reader:
         self._now.script = self._beside(path)
 
     def _stub(self, *words: str) -> None:
-        self._now.stubs.append(parse_stub(words))
+        self._now.stubs[parse_stub(words, [str(self._folder), os.curdir])] = self._line
+
+    def _spy(self, *words: str) -> None:
+        self._now.spies.append(parse_spy(words))
+
+    def _tape(self, path: str) -> None:
+        self._now.stubs |= dict.fromkeys(stubs_of_tape(read_tape(self._beside(path))), self._line)
 
     def _fake(self, name: str, provider: str, count: str = "1") -> None:
         from ftsh_faults._internal import fake_values
 
-        if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
-            raise FaultError(f"{name!r} is not a variable's name")
         fake_values(provider, 1, "")
         self._now.fakes[name] = provider, read_value("the count", values.whole(1, _MOST_FAKES), count)
 
@@ -284,6 +294,21 @@ class _Reader:
         if not (path and os.path.exists(found := os.path.normpath(self._folder / path))):
             raise FaultError(f"there is no '{printable(path)}' in {self._folder}")
         return Path(found)
+
+
+def _check_together(scenario: Scenario) -> None:
+    for line, path, _ in scenario.files:
+        if os.path.isabs(path) and not scenario.sandbox:
+            raise DirectiveError(line, f"{path!r} is not a relative path: an absolute one needs `#: sandbox`")
+    if scenario.sandbox and scenario.confined:
+        raise DirectiveError(scenario.sandbox.line, "a sandbox confines the script already: drop `#: confine`")
+    if scenario.sweep is not None and scenario.faults:
+        raise DirectiveError(scenario.sweep_line, "a sweep brings its own faults: give it a scenario with none")
+    readers = {stub.command for stub in scenario.stubs if stub.reads_input}
+    readers |= {spy.command for spy in scenario.spies if spy.reads_input}
+    for one in scenario.expectations:
+        if isinstance(one, Text) and one.source == "stdin" and one.path not in readers:
+            raise DirectiveError(one.line, f"nothing keeps the input of {one.path}: give its stub or spy stdin=read")
 
 
 def _stays_inside(path: str) -> bool:

@@ -16,8 +16,8 @@ class Status:
 @dataclass(frozen=True)
 class Text:
     line: int
-    source: str  # "stdout", "stderr", "log" or "file"
-    path: str | None
+    source: str  # "stdout", "stderr", "log", "file" or "stdin"
+    path: str | None  # of a file, or the command whose input it is
     how: str  # "contains", "is", "matches" or "exists"
     text: str
     negated: bool
@@ -29,6 +29,14 @@ class Calls:
     command: str
     fewest: int
     most: int
+
+
+@dataclass(frozen=True)
+class CallWith:
+    line: int
+    command: str
+    globs: tuple[str, ...]
+    negated: bool
 
 
 @dataclass(frozen=True)
@@ -57,11 +65,11 @@ class Leaks:
     count: int
 
 
-Expectation: TypeAlias = Status | Text | Calls | Waits | Signals | Elapsed | Leaks
+Expectation: TypeAlias = Status | Text | Calls | CallWith | Waits | Signals | Elapsed | Leaks
 
 Number = TypeVar("Number", int, float)
 
-_SOURCES = ("stdout", "stderr", "log", "file")
+_SOURCES = ("stdout", "stderr", "log", "file", "call", "stdin")
 _VERBS = ("contains", "is", "matches")
 _MISTAKEN_VERBS = {"contain": "contains", "includes": "contains", "match": "matches", "equals": "is", "==": "is"}
 _FORMS = {
@@ -74,6 +82,8 @@ _FORMS = {
     "file": "file PATH [[is|matches] TEXT]",
     "no": "no stdout|stderr|log TEXT` or `#: expect no file PATH [TEXT]",
     "calls": "calls CMD N` or `#: expect calls CMD N..M",
+    "call": "call CMD [ARG...]",
+    "stdin": "stdin CMD [is|matches] TEXT",
     "waits": "waits SECONDS...",
     "signals": "signals CMD SIGNAL...",
     "elapsed": "elapsed MIN..MAX",
@@ -95,6 +105,14 @@ def parse_expectation(line: int, words: list[str]) -> Expectation:
             rest
         ):
             return _text(line, source, None, rest, negated=words[0] == "no")
+        case ["no", "stdin", command]:
+            return Text(line, "stdin", command_name(command), "is", "", negated=False)
+        case ["no", "stdin", command, *rest] | ["stdin", command, *rest] if rest:
+            return _text(line, "stdin", command_name(command), rest, negated=words[0] == "no")
+        case ["call", command, *globs]:
+            return CallWith(line, command_name(command), tuple(globs), negated=False)
+        case ["no", "call", command, *globs]:
+            return CallWith(line, command_name(command), tuple(globs or "*"), negated=True)
         case ["no", source, *_] if source not in _SOURCES:
             raise unknown("expectation", f"no {source}", (f"no {source}" for source in _SOURCES))
         case ["calls", command, count]:

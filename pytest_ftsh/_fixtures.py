@@ -10,6 +10,7 @@ import pytest
 
 from ftsh._internal import Argument, Script, UsageError, WarmProcess, read_invocation
 from ftsh_faults._internal import (
+    Ending,
     Fault,
     FaultError,
     FaultNeverFired,
@@ -40,6 +41,7 @@ class _FixtureTestbed(Testbed):
         super().__init__(self._shared.seed_for(item))
         self._registry = self._shared.registry()
         self._timeout = self._shared.timeout
+        self._wants_coverage = self._shared.wants_coverage
         self._is_reported = bool(self._shared.listeners)
 
     def __exit__(self, *_: object) -> None:
@@ -75,9 +77,13 @@ class _FixtureTestbed(Testbed):
     def _folders_in_use(self) -> list[str]:
         return [str(self._request.getfixturevalue("tmp_path")), str(self._item.path)]
 
-    def _on_result(self, run: Run, result: Result) -> None:
+    def _folders_of_programs(self) -> list[str]:
+        return [str(self._item.path.parent), os.curdir]
+
+    def _on_ending(self, run: Run, ending: Ending) -> None:
+        programs = [os.path.abspath(os.path.join(run.cwd, str(word))) for word in run.args[:2] if run.script is None]
         texts = {"-c": run.script} if isinstance(run.script, str) else {}
-        self._shared.record(self._item, Record(result.events, texts=texts))
+        self._shared.record(self._item, Record(ending, programs, texts=texts))
 
     def _on_sweep(self, report: SweepReport) -> None:
         self._shared.record(self._item, Record(sweep=report))

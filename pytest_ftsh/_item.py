@@ -30,8 +30,8 @@ from ftsh_faults._internal import (
     scratch_folders,
 )
 from pytest_ftsh._checks import Outcome, Unmet, check_all
-from pytest_ftsh._directives import DirectiveError
-from pytest_ftsh._expectations import Calls, Signals, Waits
+from pytest_ftsh._comments import DirectiveError
+from pytest_ftsh._expectations import Calls, CallWith, Signals, Waits
 from pytest_ftsh._mishaps import ftsh_mishap, other_mishap
 from pytest_ftsh._scenario import Scenario
 from pytest_ftsh._session import Record, repeat_command, session_of
@@ -72,6 +72,7 @@ class FtshItem(pytest.Item):
 
     def _run(self, injector: Injector, cleanup: ExitStack) -> None:
         scenario, work = self._scenario, f"{injector.private}{'/scratch' * self._scenario.confined}/work"
+        scenario = self._scenario = scenario.in_folder(work) if scenario.in_folder else scenario
         copies = _workdir.populate(work, scenario)
         run = self._plan_run(injector, work)
         self._arm(
@@ -83,18 +84,21 @@ class FtshItem(pytest.Item):
         ending = execute(injector, self._shared.warm_process(), run)
         result = ending.result
         injector.unmount()
-        self._shared.record(self, Record(result.events, copies, private=injector.private))
+        self._shared.record(
+            self, Record(ending, [str(scenario.script)] * (run.script is None), copies, private=injector.private)
+        )
         mishap = self._mishap(ending, copies, work) if result.status and ending.stuck is None else None
         outcome = Outcome(ending, injector.calls(), work, run.sandbox, run.script is not None, mishap)
         if unmet := list(self._check(injector, outcome, run)):
             for name in ("stdout", "stderr"):
                 if text := spooled(result, name).tail(_LONGEST_SECTION):
                     self.add_report_section("call", name, text.encode(errors="replace").decode())
-            raise self._failed(unmet, *_failure.describe_run(ending, outcome.calls, bool(run.virtual)))
+            raise self._failed(unmet, *_failure.describe_run(ending, bool(run.virtual)))
 
     def _build_sandbox(self, injector: Injector, run: Run) -> Sandbox:
         scenario = self._scenario
-        texts = [str(scenario.script), *scenario.args, *run.environment.values(), *run.overrides.values()]
+        texts = [path for stub in scenario.stubs for path in stub.paths]
+        texts += [str(scenario.script), *scenario.args, *run.environment.values(), *run.overrides.values()]
         blueprint = Blueprint(
             injector.private,
             as_root=bool(scenario.sandbox and scenario.sandbox.as_root),
@@ -118,7 +122,8 @@ class FtshItem(pytest.Item):
             confinement, own = scratch_folders.furnish(os.path.dirname(work), work, (), network=False)
             environment |= own
         interpreter = _workdir.other_interpreter(scenario.script)
-        clock = scenario.clock or self._shared.clock or ("virtual" if scenario.faults and not interpreter else "real")
+        skips_waits = self.path.suffix != ".ftsh" or (scenario.faults and not interpreter)
+        clock = scenario.clock or self._shared.clock or ("virtual" if skips_waits else "real")
         return Run(
             [*interpreter, scenario.script, *scenario.args] if interpreter else scenario.args,
             work,
@@ -132,7 +137,9 @@ class FtshItem(pytest.Item):
             confinement=confinement,
             ends_on_deadlock=True,
             is_own_call=False,
-            wants_all_calls=any(isinstance(one, Calls | Signals) for one in scenario.expectations),
+            wants_all_calls=any(isinstance(one, Calls | CallWith | Signals) for one in scenario.expectations)
+            or bool(interpreter and self._shared.listeners),
+            wants_coverage=self._shared.wants_coverage,
             overrides=_workdir.settings_for(scenario, self.path, self._seed),
         )
 
@@ -140,6 +147,8 @@ class FtshItem(pytest.Item):
         scenario = self._scenario
         for stub in scenario.stubs:
             injector.add_stub(stub)
+        for spy in scenario.spies:
+            injector.add_spy(spy)
         for fault, line in scenario.faults.items():
             try:
                 if fault.has_folder and Path(work, fault.target).resolve().is_relative_to(work):
@@ -150,7 +159,7 @@ class FtshItem(pytest.Item):
         for expectation in scenario.expectations:
             if isinstance(expectation, Waits) and _workdir.other_interpreter(scenario.script):
                 injector.spy("sleep")
-            if isinstance(expectation, Calls | Signals):
+            if isinstance(expectation, Calls | CallWith | Signals):
                 injector.go_live()
                 if injector.shims.real(expectation.command, path, work):  # a shim would make an absent one exist
                     injector.spy(expectation.command)
@@ -158,13 +167,14 @@ class FtshItem(pytest.Item):
     def _check(self, injector: Injector, outcome: Outcome, run: Run) -> Iterator[Unmet]:
         scenario, ending, result = self._scenario, outcome.ending, outcome.result
         if ending.stuck is not None:
-            yield Unmet(scenario.timeout_line, _failure.describe_timeout(ending, run.timeout or 0))
+            yield Unmet(scenario.timeout_line, _failure.describe_timeout(ending, run.timeout or 0, outcome.is_ftsh))
         yield from check_all(scenario.expectations, outcome)
         whole = self.path.with_suffix(".expect")
         if whole.is_file() and (difference := whole_output_difference(whole.name, read_source(str(whole)), result)):
             yield Unmet(None, difference)
         for fault, complaint in injector.complaints(lookups_unseen=not outcome.is_ftsh):
-            yield Unmet(scenario.faults[fault], complaint)
+            lines = [line for stub, line in scenario.stubs.items() if stub.command == fault]
+            yield Unmet(lines[0] if isinstance(fault, str) else scenario.faults[fault], complaint)
 
     def _sweep(self) -> None:
         from pytest_ftsh._sweep import sweep_scenario

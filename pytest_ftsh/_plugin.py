@@ -44,13 +44,15 @@ def pytest_configure(config: pytest.Config) -> None:
 
 
 def pytest_collect_file(file_path: Path, parent: pytest.Collector) -> pytest.Collector | None:
-    if file_path.suffix != ".ftsh":
+    is_shell = file_path.suffix in (".sh", ".bash")
+    is_named = file_path.stem.startswith("test_") or file_path.stem.endswith("_test")
+    if file_path.suffix != ".ftsh" and not (is_shell and (is_named or parent.session.isinitpath(file_path))):
         return None
     from pytest_ftsh._collect import FtshFile, is_test_file
 
     if is_test_file(file_path, parent.session):
         return FtshFile.from_parent(parent, path=file_path)
-    if any(parent.session.isinitpath(folder) for folder in file_path.parents):
+    if not is_shell and any(parent.session.isinitpath(folder) for folder in file_path.parents):
         parent.config.stash[_passed_over].add(str(file_path))
     return None
 

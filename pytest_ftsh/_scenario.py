@@ -1,10 +1,11 @@
 """A scenario: all that the directives say about one run of a script."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ftsh_faults._internal import Acceptance, Fault, Stub
+from ftsh_faults._internal import Acceptance, Fault, Spy, Stub
 from pytest_ftsh._expectations import Expectation
 
 
@@ -31,7 +32,8 @@ class Scenario:
     stdin: str | None = None
     options: list[str] = field(default_factory=list)
     files: list[tuple[int, str, str | Path | None]] = field(default_factory=list)  # text, an original, or a folder
-    stubs: list[Stub] = field(default_factory=list)
+    stubs: dict[Stub, int] = field(default_factory=dict)  # with the line of each
+    spies: list[Spy] = field(default_factory=list)
     fakes: dict[str, tuple[str, int]] = field(default_factory=dict)
     faults: dict[Fault, int] = field(default_factory=dict)  # with the line of each
     expectations: list[Expectation] = field(default_factory=list)
@@ -47,10 +49,4 @@ class Scenario:
     sweep_line: int = 0
     accept: list[Acceptance] = field(default_factory=list)
 
-    def branch_off(self, name: str, line: int) -> "Scenario":
-        """A scenario that starts with everything in this one."""
-        copied: dict[str, Any] = {
-            key: value.copy() if isinstance(value, list | dict) else value for key, value in vars(self).items()
-        }
-        copied.update(name=name, line=line, sweep=None)
-        return Scenario(**copied)
+    in_folder: "Callable[[str], Scenario] | None" = None  # the same again, once `{{work_dir}}` is known

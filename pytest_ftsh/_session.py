@@ -1,20 +1,30 @@
 """What the tests of one pytest process share: a warm interpreter, the fault kinds and the defaults."""
 
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import pytest
 
-from ftsh._internal import Event, WarmProcess
-from ftsh_faults._internal import HOOK, FaultError, Registry, SweepReport, read_value, start_warm_process, values
+from ftsh._internal import WarmProcess
+from ftsh_faults._internal import (
+    HOOK,
+    Ending,
+    FaultError,
+    Registry,
+    SweepReport,
+    read_value,
+    start_warm_process,
+    values,
+)
 
 
 @dataclass(frozen=True)
 class Record:
     """One run or sweep, for coverage and the timeline."""
 
-    events: list[Event] = field(default_factory=list)
+    ending: Ending | None = None
+    programs: Sequence[str] = ()  # what the test itself named to be run
     copies: Mapping[str, str] = field(default_factory=dict)  # the original of each file that was copied for it
     texts: Mapping[str, str] = field(default_factory=dict)  # scripts that have no file, by name
     private: str | None = None  # scripts made in here belong to the test, and are gone afterwards
@@ -27,6 +37,7 @@ class Session:
         self._warm: WarmProcess | None = None
         self._registry = Registry()
         self.listeners: list[Callable[[pytest.Item, Record], None]] = []
+        self.wants_coverage = False
         self.clock: str | None = config.option.ftsh_clock
         try:
             self.timeout: float = read_value("ftsh_timeout", values.seconds, _ini_number(config, "ftsh_timeout"))

@@ -10,12 +10,13 @@ from pytest_ftsh._session import repeat_command, session_of
 
 def sweep_scenario(item: pytest.Item, scenario: Scenario, seed: int) -> SweepReport:
     registry, replay = session_of(item.config).registry(), item.config.option.ftsh_replay
-    given = dict(scenario.sweep or {})
-    given["accept"] = [*given["accept"], *scenario.accept]
-    given["timeout"] = given["timeout"] or scenario.timeout
-    interpreter = _workdir.other_interpreter(scenario.script)
     private = scratch_folders.make_private()
     try:
+        scenario = scenario.in_folder(f"{private}/work") if scenario.in_folder else scenario
+        given = dict(scenario.sweep or {})
+        given["accept"] = [*given["accept"], *scenario.accept]
+        given["timeout"] = given["timeout"] or scenario.timeout
+        interpreter = _workdir.other_interpreter(scenario.script)
         _workdir.populate(work := f"{private}/work", scenario)
         given["files"] = [
             *(str(item.path.parent / tree) for tree in given["files"]),
@@ -27,7 +28,7 @@ def sweep_scenario(item: pytest.Item, scenario: Scenario, seed: int) -> SweepRep
             registry,
             _workdir.base_environment(work) | _workdir.settings_for(scenario, item.path, seed),
             work,
-            stubs=scenario.stubs,
+            stubs=list(scenario.stubs),
             seed=seed,
             trace=scenario.trace,
             replay=parse_fault(registry, split_words(replay)) if replay else None,

@@ -3,11 +3,11 @@
 import difflib
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from ftsh._internal import Spool, printable, spooled, to_bytes, to_text
-from ftsh_faults._internal import Result
+from ftsh_faults._internal import CallRecord, Result
 from pytest_ftsh._expectations import Text
 
 _LONGEST_QUOTATION = 300
@@ -20,12 +20,18 @@ _OVERLAP = 1 << 20
 class TextChecks:
     """Remembers how far each text has been matched, since several `contains` must come in order."""
 
-    def __init__(self, result: Result, reach: Callable[[str, bool], Path]) -> None:
+    def __init__(self, result: Result, reach: Callable[[str, bool], Path], calls: Sequence[CallRecord]) -> None:
+        self._calls = calls
         self._result = result
         self._reach = reach
         self._reached: dict[tuple[str, str | None], int] = {}
 
     def unmet(self, expectation: Text) -> str | None:
+        if expectation.source == "stdin":
+            inputs = [call.stdin for call in self._calls if call.command == expectation.path and call.stdin is not None]
+            if not inputs and not expectation.negated:
+                return f"expected input for {expectation.path}, but no call of it read any"
+            return self._compare(expectation, f"the input of {expectation.path}", Spool(to_bytes("".join(inputs))))
         if expectation.path is None:
             return self._compare(expectation, expectation.source, spooled(self._result, expectation.source))
         path, name = self._reach(expectation.path, expectation.how != "exists"), f"the file {expectation.path!r}"

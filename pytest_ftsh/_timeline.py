@@ -1,5 +1,6 @@
 """`--ftsh-report`: a timeline of every run."""
 
+import re
 from typing import Any
 
 import pytest
@@ -8,6 +9,13 @@ from ftsh._internal import Event
 from ftsh_faults._internal import PAGE, SweepReport, Timeline, read_sources, render, report_as_json, report_from_json
 from pytest_ftsh._gather import Gatherer
 from pytest_ftsh._session import Record
+
+
+def _reason(report: pytest.TestReport) -> str:
+    """A Python test's traceback may show variables, so only its message is taken."""
+    crash = getattr(report.longrepr, "reprcrash", None)
+    text = crash.message if crash else report.longreprtext if report.failed else ""
+    return re.sub(r"(?s)\n\nTimeline, in seconds.*?(?=\n\nSeed|$)", "", text)
 
 
 class TimelineReport(Gatherer):
@@ -22,14 +30,15 @@ class TimelineReport(Gatherer):
     def digest(self, record: Record) -> object:
         if record.sweep:
             return {"sweep": report_as_json(record.sweep)}
-        return {"events": record.events, "sources": {**read_sources(record.events), **record.texts}}
+        events = record.ending.all_events() if record.ending else []
+        return {"events": events, "sources": {**read_sources(events), **record.texts}}
 
     def absorb(self, report: pytest.TestReport, digest: Any) -> None:
         if "sweep" in digest:
             self._sweeps.append((report.nodeid, report_from_json(digest["sweep"])))
         else:
             events = [Event(*fields) for fields in digest["events"]]
-            self._timelines.append(Timeline(report.nodeid, report.outcome, events, digest["sources"]))
+            self._timelines.append(Timeline(report.nodeid, report.outcome, events, digest["sources"], _reason(report)))
 
     def pytest_sessionfinish(self) -> None:
         if not self.is_worker:

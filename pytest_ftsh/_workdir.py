@@ -8,11 +8,11 @@ from pathlib import Path
 
 from ftsh._internal import to_bytes
 from ftsh_faults._internal import current_environment, without_ftsh_settings
-from pytest_ftsh._directives import DirectiveError
+from pytest_ftsh._comments import DirectiveError
 from pytest_ftsh._scenario import Scenario
 
 _BEGINNING = 16_384
-_BY_SUFFIX = {".sh": "/bin/sh", ".bash": "bash", ".py": sys.executable}
+_BY_SUFFIX = {".sh": "bash", ".bash": "bash", ".py": sys.executable}
 
 
 def populate(folder: str, scenario: Scenario) -> dict[str, str]:

@@ -7,11 +7,13 @@ import tempfile
 from pathlib import Path
 
 from ftsh._syntax.errors import ScriptError
+from ftsh._syntax.nodes import Variable
 from ftsh._syntax.parser import keywords, parse
 from ftsh._syntax.printer import format_script
 from ftsh._syntax.source import decode, to_bytes
 from ftsh_faults._model.registry import Registry
-from pytest_ftsh._directives import _FORMS, DirectiveError, parse_scenarios
+from pytest_ftsh._comments import DirectiveError
+from pytest_ftsh._directives import _FORMS, parse_scenarios
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 REGISTRY = Registry()
@@ -21,9 +23,8 @@ def without_lines(node):
     if not isinstance(node, tuple):
         return node
     names = getattr(node, "_fields", [""] * len(node))
-    return type(node), [
-        without_lines(part) for name, part in zip(names, node, strict=True) if not name.endswith("line")
-    ]
+    kind = Variable if isinstance(node, Variable) else type(node)  # `$(x)` may be printed as `${x}`
+    return kind, [without_lines(part) for name, part in zip(names, node, strict=True) if not name.endswith("line")]
 
 
 def assert_prints_to_the_same_tree(tree):

@@ -18,17 +18,17 @@ from ftsh_faults._errors import (
 from ftsh_faults._model.call import CallRecord
 from ftsh_faults._model.fault import (
     Fault,
-    Stub,
     command_name,
     parse_disk_fault,
     parse_fault,
     parse_mount_fault,
     parse_net_fault,
-    parse_stub,
 )
 from ftsh_faults._model.kind import HOOK
 from ftsh_faults._model.options import Option, read_options, read_value
 from ftsh_faults._model.registry import Registry
+from ftsh_faults._model.stubs import Spy, Stub, parse_spy, parse_stub, stubs_of_tape
+from ftsh_faults._model.tape import read_tape
 from ftsh_faults._model.words import key_values, split_words
 from ftsh_faults._report.destination import LCOV, PAGE, ReportForm, check_destination
 from ftsh_faults._report.page import Timeline, read_sources, render
@@ -39,6 +39,8 @@ from ftsh_faults._run.prepare import start_warm_process
 from ftsh_faults._run.result import Ending, Result, describe_process, draw_tree
 from ftsh_faults._sandbox.build import Blueprint
 from ftsh_faults._sandbox.sandbox import Sandbox, SandboxFiles, needed_paths
+from ftsh_faults._source.coverage import coverage_of, is_script
+from ftsh_faults._source.shell import descendants, parse_shell, read_text
 from ftsh_faults._sweep.options import Acceptance, SweepOptions, read_acceptance, read_sweep_options
 from ftsh_faults._sweep.report import SweepReport, report_as_json, report_from_json
 from ftsh_faults._testbed import Testbed
@@ -68,6 +70,7 @@ __all__ = [
     "Sandbox",
     "SandboxFiles",
     "SandboxUnavailable",
+    "Spy",
     "Stub",
     "SweepError",
     "SweepOptions",
@@ -77,11 +80,14 @@ __all__ = [
     "TracingUnavailable",
     "check_destination",
     "command_name",
+    "coverage_of",
     "current_environment",
+    "descendants",
     "describe_process",
     "draw_tree",
     "execute",
     "fake_values",
+    "is_script",
     "key_values",
     "landlock",
     "needed_paths",
@@ -89,11 +95,15 @@ __all__ = [
     "parse_fault",
     "parse_mount_fault",
     "parse_net_fault",
+    "parse_shell",
+    "parse_spy",
     "parse_stub",
     "read_acceptance",
     "read_options",
     "read_sources",
     "read_sweep_options",
+    "read_tape",
+    "read_text",
     "read_value",
     "render",
     "report_as_json",
@@ -101,6 +111,7 @@ __all__ = [
     "scratch_folders",
     "split_words",
     "start_warm_process",
+    "stubs_of_tape",
     "sweep",
     "unknown",
     "values",

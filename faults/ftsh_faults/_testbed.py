@@ -8,15 +8,18 @@ from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict, Unpack
 
 import ftsh
 import ftsh_faults._model.fault as declare
+import ftsh_faults._model.stubs as stubs
 from ftsh._internal import Argument, WarmProcess
 from ftsh_faults._errors import FaultError, FaultNeverFired
 from ftsh_faults._model.call import Call, CallRecord
 from ftsh_faults._model.registry import Registry
+from ftsh_faults._model.stubs import StubFunction
+from ftsh_faults._model.tape import read_tape
 from ftsh_faults._run.description import Run, current_environment, without_ftsh_settings
 from ftsh_faults._run.execute import execute
 from ftsh_faults._run.injector import Injector
 from ftsh_faults._run.prepare import start_warm_process
-from ftsh_faults._run.result import Result, draw_tree
+from ftsh_faults._run.result import Ending, Result, draw_tree
 from ftsh_faults._sandbox.build import Blueprint
 from ftsh_faults._sandbox.sandbox import Sandbox, SandboxFiles, needed_paths
 
@@ -51,12 +54,13 @@ class Testbed:
     def __init__(self, seed: int = 0, plugins: Iterable[object] = (), *, trace: bool = True) -> None:
         self.seed = seed
         self._trace = trace
-        self._is_reported = False
+        self._is_reported = self._wants_coverage = False
         self._sandbox: Sandbox | None = None
         self._registry = Registry(plugins)
         self._open_injector: Injector | None = None
         self._cleanup = contextlib.ExitStack()
         self._last_calls: list[CallRecord] = []
+        self._last_watched: list[CallRecord] = []
         self._own_warm_process: WarmProcess | None = None
         self._timeout = DEFAULT_TIMEOUT
 
@@ -78,20 +82,48 @@ class Testbed:
         finally:
             self._close()
 
-    def stub(self, command: str, stdout: str | bytes = "", stderr: str | bytes = "", status: int = 0) -> None:
-        """What the command does when no fault fires. Without a stub, the real one runs."""
-        self._injector.add_stub(declare.stub(command, {"stdout": stdout, "stderr": stderr, "status": status}))
+    def stub(
+        self,
+        command: str,
+        stdout: str | bytes = "",
+        stderr: str | bytes = "",
+        status: int = 0,
+        *,
+        run: str | StubFunction | None = None,
+        program: str | os.PathLike[str] | None = None,
+        stdin: Literal["read"] | None = None,
+        **selectors: Unpack[Selectors],
+    ) -> None:
+        """What the command does when no fault fires. The first stub whose selectors match answers.
+
+        `run` is shell code, or a function of the Call that returns the output, or the output and a status.
+        """
+        given = {"stdout": stdout, "stderr": stderr, "status": status, "run": run, "program": program, "stdin": stdin}
+        self._injector.add_stub(stubs.stub(command, {**given, **selectors}, self._folders_of_programs()))
         self._export()
 
-    def spy(self, command: str) -> None:
+    def tape(self, path: str | os.PathLike[str]) -> None:
+        """Play back, as stubs, what `ftsh-faults run --record` has saved."""
+        places = [os.path.join(folder, path) for folder in self._folders_of_programs()]
+        for stub in stubs.stubs_of_tape(read_tape(next(filter(os.path.exists, places), path))):
+            self._injector.add_stub(stub)
+        self._export()
+
+    def spy(self, command: str, stdin: Literal["read"] | None = None) -> None:
         """Record the command's calls, and change nothing."""
-        self._injector.spy(declare.command_name(command))
+        self._injector.add_spy(stubs.spy(command, {"stdin": stdin}))
         self._export()
 
-    def calls(self, command: str) -> list[Call]:
-        """Its calls so far, in order. It must have a stub, a fault or a spy, or be called by ftsh."""
+    def calls(self, command: str | None = None) -> list[Call]:
+        """Its calls so far, in order. It must have a stub, a fault or a spy, or be called by ftsh.
+
+        With no command, the calls of all that have a stub, a fault or a spy.
+        """
         if not self._open_injector:
-            return [call.public() for call in self._last_calls if call.command == command]
+            ended = [call for call in self._last_calls if call.command == command] if command else self._last_watched
+            return [call.public() for call in ended]
+        if command is None:
+            return [call.public() for call in self._injector.watched_calls()]
         injector, calls = self._injector, self._injector.calls(command)
         has_fault = any(armed.fault.target == command for armed in injector.plan.armed)
         if not (command in injector.shims or has_fault or injector.dispatcher.met_a_shell):
@@ -109,9 +141,14 @@ class Testbed:
         self.inject(command, "denied", **selectors)
 
     def fail(
-        self, command: str, status: int | None = None, stderr: str | None = None, **selectors: Unpack[Selectors]
+        self,
+        command: str,
+        status: int | None = None,
+        stderr: str | None = None,
+        stdout: str | None = None,
+        **selectors: Unpack[Selectors],
     ) -> None:
-        self.inject(command, "fail", status=status, stderr=stderr, **selectors)
+        self.inject(command, "fail", status=status, stdout=stdout, stderr=stderr, **selectors)
 
     def crash(self, command: str, signal: Signals | int | str | None = None, **selectors: Unpack[Selectors]) -> None:
         self.inject(command, "crash", signal=signal, **selectors)
@@ -246,7 +283,7 @@ class Testbed:
         environment["PATH"] = injector.shims.original(environment.get("PATH", os.defpath))
         words = [os.fspath(word) for word in _command_line(argv)]
         given = read_sweep_options(self._registry, options)
-        given.update(stubs=[*injector.plan.stubs.values()], seed=self.seed, trace=self._trace)
+        given.update(stubs=injector.plan.declared_stubs, seed=self.seed, trace=self._trace)
         report = sweep(SweepOptions(words, self._registry, environment, os.fspath(dir or cwd), **given))
         self._on_sweep(report)
         return report
@@ -288,11 +325,13 @@ class Testbed:
             overrides=env or {},
             sandbox=self._sandbox,
             follows_sources=self._is_reported,
+            wants_all_calls=self._is_reported and script is None,
+            wants_coverage=self._wants_coverage,
             **more,
         )
         ending = execute(self._injector, self._warm_process(), run)
         result = ending.result
-        self._on_result(run, result)
+        self._on_ending(run, ending)
         if ending.stuck is not None:
             raise ftsh.ScriptTimeout(
                 timeout,
@@ -302,11 +341,14 @@ class Testbed:
             )
         return result
 
+    def _folders_of_programs(self) -> list[str]:
+        return [os.curdir]
+
     def _folders_in_use(self) -> list[str]:
         """Beside the present one. A sandbox shows them, even if they are in /tmp."""
         return []
 
-    def _on_result(self, run: Run, result: Result) -> None:
+    def _on_ending(self, run: Run, ending: Ending) -> None:
         """For the pytest plugin, which keeps them for its reports."""
 
     def _on_sweep(self, report: "SweepReport") -> None:
@@ -323,7 +365,8 @@ class Testbed:
 
     def _close(self) -> None:
         if self._open_injector:
-            self._last_calls = self._open_injector.plan.calls
+            with contextlib.suppress(RuntimeError):  # its thread has failed, which has been reported
+                self._last_calls, self._last_watched = self._open_injector.calls(), self._open_injector.watched_calls()
         self._open_injector = self._own_warm_process = None
         self._cleanup.close()
 

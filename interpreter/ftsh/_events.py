@@ -48,6 +48,7 @@ class Kind(StrEnum):
     PROCESS_SURVIVED = "process_survived"
     FAULT = "fault"
     SLEEP = "sleep"
+    CALL = "call"
 
 
 # People grep for these phrases.
@@ -89,6 +90,7 @@ PHRASES: dict[str, tuple[int, str]] = {
         "process {process} ({name}) cannot be signalled: not permitted; {text}",
     ),
     Kind.PROCESS_SURVIVED: (FAILURES, "process {process} ({name}) survived SIGKILL; {text}"),
+    Kind.CALL: (COMMANDS, "{words}"),
     Kind.SLEEP: (STRUCTURE, "sleeping for {seconds} seconds"),
     Kind.FAULT: (FAILURES, "fault in {name}: {text}"),
 }

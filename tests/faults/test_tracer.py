@@ -22,6 +22,7 @@ from support import (
     script,
     state,
     until,
+    usual_signals,
 )
 
 pytestmark = [needs_tracer, pytest.mark.usefixtures("here")]
@@ -98,7 +99,7 @@ def test_a_hidden_program_is_on_no_path(faults, shell, kind, status):
     ],
 )
 def test_a_traced_run_is_transparent(line):
-    plain = command("/bin/bash", "-c", line)
+    plain = command("/bin/bash", "-c", line, preexec_fn=usual_signals)
     with Testbed() as faults:
         for name in ("cat", "env", "grep", "ls", "sh", "yes", "lib.sh", "plain"):
             faults.spy(name)

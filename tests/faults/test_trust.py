@@ -104,7 +104,7 @@ def test_a_bash_that_is_too_old_is_named(here, monkeypatch):
     old = script(here / "bash", "#!/bin/sh\necho '3.2.57(1)-release'\n")
     monkeypatch.setattr(shims, "programs_named", lambda *_: [str(old)])
     with pytest.raises(FaultError, match=f"needs bash 4.4 or newer, and {old} is version 3.2.57"):
-        shims._bash.__wrapped__()
+        shims.bash.__wrapped__()
 
 
 @pytest.mark.parametrize(("code", "message"), [(95, "disabled: add landlock"), (38, "Landlock is disabled")])

@@ -14,6 +14,8 @@ from ftsh_faults._errors import FaultError
 from ftsh_faults._model.kind import HOOK
 from ftsh_faults._model.options import read_value
 from ftsh_faults._model.registry import Registry
+from ftsh_faults._model.stubs import Stub, parse_stub, stubs_of_tape
+from ftsh_faults._model.tape import read_tape
 from ftsh_faults._model.words import split_words
 
 T = TypeVar("T")
@@ -31,7 +33,14 @@ def checked(read: Callable[[object], T]) -> Callable[[str], T]:
 
 def add_common(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--stub", action="append", default=[], metavar="'CMD [stdout= stderr= status=]'", help="stand in for a command")
+    add(
+        "--stub",
+        action="append",
+        default=[],
+        metavar="'CMD [option=value...]'",
+        help="stand in for a command, with stdout=, stderr=, status=, run= or program=",
+    )
+    add("--tape", action="append", default=[], metavar="FILE", help="play back recorded calls, as stubs")
     add("--seed", type=checked(values.seed), default=0, help="for all randomness (default 0)")
     add("--plugin", action="append", default=[], metavar="MODULE|FILE.py", help="load more fault kinds")
     add("--no-trace", dest="trace", action="store_false", help="use only shims on PATH, and no tracer")
@@ -52,6 +61,11 @@ def each(flag: str, texts: Iterable[str], parse: Callable[[list[str]], T]) -> li
         except FaultError as error:
             raise FaultError(f"{flag} {shlex.quote(text)}: {error}") from None
     return parsed
+
+
+def stubs_of(arguments: argparse.Namespace) -> list[Stub]:
+    taped = [stub for path in arguments.tape for stub in stubs_of_tape(read_tape(path))]
+    return [*each("--stub", arguments.stub, parse_stub), *taped]
 
 
 def registry_for(arguments: argparse.Namespace, kinds: Iterable[str]) -> Registry:

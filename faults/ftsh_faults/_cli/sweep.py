@@ -10,7 +10,7 @@ import ftsh_faults._model.values as values
 import ftsh_faults._sweep.options as asked
 from ftsh._internal import ScriptError, read_source
 from ftsh_faults._errors import FaultError
-from ftsh_faults._model.fault import parse_fault, parse_stub
+from ftsh_faults._model.fault import parse_fault
 from ftsh_faults._model.registry import Registry
 from ftsh_faults._report.destination import PAGE, SWEEP_JSON, check_destination
 from ftsh_faults._report.page import render
@@ -121,7 +121,7 @@ def _options(arguments: argparse.Namespace) -> asked.SweepOptions:
         kinds=asked.read_kinds(registry, kinds),
         only=asked.listed(arguments.only),
         skip=asked.listed(arguments.skip),
-        stubs=shared.each("--stub", arguments.stub, parse_stub),
+        stubs=shared.stubs_of(arguments),
         accept=_acceptances(arguments, registry),
         seed=arguments.seed,
         replay=next(iter(shared.each("--replay", replays, lambda words: parse_fault(registry, words))), None),

@@ -11,6 +11,7 @@ import termios
 from collections.abc import Iterator
 from enum import IntEnum
 
+from ftsh_faults._trace.orders import TraceOrders
 from ftsh_faults._trace.paths import CHANGES, OPENS, PathArgument, descriptor_path, resolved
 from ftsh_faults._trace.processor import NAMES
 from ftsh_faults._trace.ptrace import Memory, copy_descriptor
@@ -42,12 +43,13 @@ class Blocker(IntEnum):
 class Blockers:
     """Whatever it does not know for certain counts as outside."""
 
-    def __init__(self, tracer: Tracer, private: str, inherited: set[str], is_isolated: bool) -> None:
+    def __init__(self, tracer: Tracer, orders: TraceOrders, inherited: set[str]) -> None:
         self.silent_ports: set[int] = set()  # the supervisor's own, which never answer
+        self._has_stubs = bool(orders.commands.stubbed)
         self._tracer = tracer
-        self._channel = f"{private}/channel/"
+        self._channel = f"{orders.private}/channel/"
         self._inherited = inherited
-        self._is_isolated = is_isolated  # no socket, FIFO or lock is shared with the machine
+        self._is_isolated = orders.is_isolated  # no socket, FIFO or lock is shared with the machine
         self._made_here: set[str] = set()
         self._with_socket_timeouts: set[Process] = set()
         tracer.trap("socketpair", self._on_socketpair)
@@ -55,11 +57,10 @@ class Blockers:
         for name in ("mknod", "mknodat"):
             tracer.trap(name, self._on_mknod)
 
-    def of(self, thread: Thread, resumed: tuple[str, list[int]] | None) -> Blocker:
-        """`resumed` is the call that it first made, if it now sleeps in restart_syscall()."""
+    def of(self, thread: Thread, call: bytes, resumed: tuple[str, list[int]] | None) -> Blocker:
+        """`call` is from /proc. `resumed` is the call that it first made, if it now sleeps in restart_syscall()."""
         try:
-            with open(f"/proc/{thread.tid}/syscall", "rb", buffering=0) as file:
-                number, *words = file.read(256).split()
+            number, *words = call.split()
             name, arguments = NAMES.get(int(number), ""), [int(word, 16) for word in words]
             if name == "restart_syscall":
                 name, arguments = resumed or ("poll" if b"poll" in _place(thread) else "futex", arguments)
@@ -83,6 +84,8 @@ class Blockers:
         target = descriptor_path(thread.tid, descriptor)
         if target in self._inherited:
             return Blocker.OUTSIDE
+        if target.startswith("pipe:") and self._has_stubs:  # it may be one that the testbed empties for a stub
+            return Blocker.TESTBED
         if target.startswith("pipe:") or target.endswith(_OWN_EVENTS):
             return Blocker.RUN
         if target.endswith("[eventpoll]"):

@@ -30,10 +30,10 @@ class VirtualTime:
         self.waits = Waits(tracer, self.readings)
         self._alarms = Alarms(tracer, self.readings)
         self._descriptors = TimerDescriptors(tracer, self.readings)
-        self.blockers = Blockers(tracer, orders.private, inherited, orders.is_isolated)
+        self.blockers = Blockers(tracer, orders, inherited)
         self._endless = EndlessLoops(tracer, link)
         self._stillness = Stillness(tracer)
-        self._verdicts: dict[Thread, tuple[bytes, Blocker]] = {}
+        self._verdicts: dict[Thread, tuple[tuple[bytes, bytes], Blocker]] = {}
         self._told_of_deadlock = False
         self._lone_sleeper: Process | None = None  # the only one to be woken for some rounds now
         self._rounds = 0
@@ -67,13 +67,13 @@ class VirtualTime:
             self._link.ask("jumped")
         return True
 
-    def _blocker(self, thread: Thread, turns: bytes, timers: list[Timer]) -> Blocker:
+    def _blocker(self, thread: Thread, turns: tuple[bytes, bytes], timers: list[Timer]) -> Blocker:
         if self._has_fuse and is_on_fuse(thread):
             return Blocker.TESTBED
-        known_turns, blocker = self._verdicts.get(thread, (b"", Blocker.OUTSIDE))
+        known_turns, blocker = self._verdicts.get(thread, (None, Blocker.OUTSIDE))
         if known_turns != turns or blocker > Blocker.TESTBED:
             wait = self.waits.current.get(thread)
-            blocker = self.blockers.of(thread, (wait.name, wait.arguments) if wait else None)
+            blocker = self.blockers.of(thread, turns[1], (wait.name, wait.arguments) if wait else None)
             if len(self._verdicts) > 2 * len(self._tracer.threads) + 64:
                 self._verdicts.clear()
             self._verdicts[thread] = turns, blocker

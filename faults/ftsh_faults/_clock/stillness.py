@@ -5,12 +5,13 @@ are read twice: if none has run in between, there was a moment at which all of t
 """
 
 import os
+import re
 
 from ftsh_faults._trace.ptrace import ALL_CHILDREN, read_whole
 from ftsh_faults._trace.tracee import Thread
 from ftsh_faults._trace.tracer import Tracer
 
-Sleepers = dict[Thread, bytes]  # with each one's count of turns on the processor
+Sleepers = dict[Thread, tuple[bytes, bytes]]  # with each one's count of turns on the processor, and its system call
 
 
 def _read(tid: int, name: str) -> bytes:
@@ -32,8 +33,11 @@ class Stillness:
             try:
                 status = _read(thread.tid, "status")
                 state = status[status.index(b"\nState:\t") + 8 :][:1]
-                if state == b"S" or (state == b"D" and _waits_in_state_d(thread, may_be_on_fuse)):
-                    found[thread] = status[status.rindex(b"\nvoluntary") :]
+                if state == b"S" or (state == b"D" and _waits_in_state_d(thread, status, may_be_on_fuse)):
+                    # A thread shows S a moment before it leaves the processor. This file says whether it has.
+                    if (call := _read(thread.tid, "syscall")).startswith(b"running"):
+                        return None
+                    found[thread] = status[status.rindex(b"\nvoluntary") :], call
                     continue
             except (OSError, ValueError):
                 return None
@@ -47,9 +51,11 @@ class Stillness:
         return self.sleepers(may_be_on_fuse) == sleepers and not os.waitid(os.P_ALL, 0, flags)
 
 
-def _waits_in_state_d(thread: Thread, may_be_on_fuse: bool) -> bool:
-    place = _read(thread.tid, "wchan")
-    return place.startswith((b"kernel_clone", b"wait_for_vfork")) or (may_be_on_fuse and is_on_fuse(thread))
+def _waits_in_state_d(thread: Thread, status: bytes, may_be_on_fuse: bool) -> bool:
+    """The parent of a vfork does. So does a thread on a FUSE mount, but a signal is about to end that wait."""
+    if _read(thread.tid, "wchan").startswith((b"kernel_clone", b"wait_for_vfork")):
+        return True
+    return may_be_on_fuse and is_on_fuse(thread) and not re.search(rb"Pnd:\t0*[1-9a-f]", status)
 
 
 def is_on_fuse(thread: Thread) -> bool:

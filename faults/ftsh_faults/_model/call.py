@@ -19,6 +19,8 @@ class Call:
     pid: int | None = field(default=None, repr=False)  # None until its process has started
     status: int | None = None  # minus the signal if it died of one; None while it runs, or if that is not known
     parent: "Call | None" = field(default=None, repr=False)  # the call that started it, in a traced run
+    stdin: str | None = None  # None unless its stub or spy has stdin="read"
+    env: dict[str, str] = field(default_factory=dict, repr=False)  # it may hold secrets, so no report shows it
 
     @cached_property
     def random(self) -> Random:
@@ -49,6 +51,8 @@ class CallRecord:
     origin: dict[str, Any] = field(default_factory=dict)  # what the tracer saw of the place that it was made from
     ended_at: float | None = None
     environment: str | None = field(default=None, repr=False)  # entries between NULs; it may hold secrets
+    stdin: str | None = None
+    output_files: tuple[str, str] | None = None  # copies of its standard output and error, for a tape
     _public: Call | None = field(default=None, repr=False)
 
     def public(self) -> Call:
@@ -56,4 +60,8 @@ class CallRecord:
         call = self._public = self._public or Call(self.command, self.argv, self.cwd, self.time, _seed=self.seed)
         call.fault, call.pid, call.status = self.fault, self.pid, self.status
         call.parent = self.parent.public() if self.parent else None
+        call.stdin = self.stdin
+        if self.environment and not call.env:
+            entries = (entry.partition("=") for entry in self.environment.split("\0"))
+            call.env = {name: value for name, _, value in entries if name and not name.startswith("FTSH_FAULTS_")}
         return call

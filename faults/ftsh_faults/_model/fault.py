@@ -1,4 +1,4 @@
-"""Faults and stubs as they are declared."""
+"""Faults as they are declared."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,28 +11,13 @@ from ftsh_faults._model.kind import FaultKind
 from ftsh_faults._model.kinds import DISK_KINDS, MOUNT_KINDS, NET_KINDS
 from ftsh_faults._model.options import SELECTORS, Option, read_options
 from ftsh_faults._model.registry import Registry
+from ftsh_faults._model.selection import Selectors
 from ftsh_faults._model.words import join_words, key_values
 
 __tracebackhide__ = True
 
 _BACKEND = {"backend": Option(values.choice("default", "fuse"), "default")}
-_STUB = {"stdout": Option(values.text, ""), "stderr": Option(values.text, ""), "status": Option(values.status, 0)}
 _LONGEST_NAME = 255
-
-
-@dataclass(frozen=True)
-class Selectors:
-    times: int | None
-    on: frozenset[int] | None
-    after: int
-    args: str | None
-    chance: float | None
-    during: float | None
-    optional: bool
-
-    @property
-    def match_every_call(self) -> bool:
-        return not self.after and (self.times, self.on, self.args, self.chance, self.during) == (None,) * 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,19 +44,6 @@ class Fault:
 
     def __str__(self) -> str:
         return printable(join_words(self.words))
-
-
-@dataclass(frozen=True)
-class Stub:
-    command: str
-    stdout: str
-    stderr: str
-    status: int
-
-    @property
-    def paths(self) -> list[str]:
-        """Texts in which it may name files that it needs."""
-        return []
 
 
 def command_name(name: str) -> str:
@@ -120,10 +92,6 @@ def _folder_name(path: str) -> str:
     return path
 
 
-def stub(command: str, given: Mapping[str, object]) -> Stub:
-    return Stub(command_name(command), **read_options("stub", _STUB, given))
-
-
 def parse_fault(registry: Registry, words: Sequence[str]) -> Fault:
     if len(words) < 2:
         raise FaultError("a fault is CMD KIND [option=value...], such as: curl fail times=2")
@@ -146,9 +114,3 @@ def parse_net_fault(words: Sequence[str]) -> Fault:
     if not words:
         raise FaultError("a network fault is KIND [option=value...], such as: refused port=443 times=2")
     return net_fault(words[0], key_values(words[1:]))
-
-
-def parse_stub(words: Sequence[str]) -> Stub:
-    if not words:
-        raise FaultError("a stub is CMD [stdout=TEXT stderr=TEXT status=N]")
-    return stub(words[0], key_values(words[1:]))

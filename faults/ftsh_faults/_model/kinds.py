@@ -48,8 +48,8 @@ def ftsh_fault_kinds() -> list[FaultKind]:
         FaultKind("denied", lambda call: [Unrunnable(errno.EACCES)]),
         FaultKind(
             "fail",
-            lambda call, status, stderr: [Stderr(stderr), Exit(status)],
-            {"status": _STATUS, "stderr": Option(values.text, "")},
+            lambda call, status, stdout, stderr: [Stdout(stdout), Stderr(stderr), Exit(status)],
+            {"status": _STATUS, "stdout": Option(values.text, ""), "stderr": Option(values.text, "")},
         ),
         FaultKind("crash", lambda call, signal: [Die(signal)], {"signal": Option(values.fatal_signal, signal.SIGSEGV)}),
         _HANG,

@@ -4,16 +4,15 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from fnmatch import fnmatchcase
-from random import Random
 
 from ftsh_faults._model.call import CallRecord
-from ftsh_faults._model.fault import Fault, Stub
+from ftsh_faults._model.fault import Fault
 from ftsh_faults._model.kinds import MOUNT_ERRORS
+from ftsh_faults._model.selection import Selection
+from ftsh_faults._model.stubs import Stub, Stubs
 from ftsh_faults.steps import Exit, Stderr, Step
 
 BROKEN = 125
-_SETTLED = 3  # calls after the last one that a selector names
 
 
 @dataclass(eq=False)
@@ -22,34 +21,10 @@ class Armed:
 
     fault: Fault
     folder: str | None  # the real path of a sick mount
-    since: float
-    seed: str
-    seen: int = 0
+    selection: Selection
     fired: int = 0
     written: int = 0  # to a disk that fills up
     counted: set[CallRecord] = field(default_factory=set)  # commands that named the folder, and so were one call
-
-    def selects(self, arguments: str, now: float) -> bool:
-        """Count one more call, and say whether the selectors pick it."""
-        wanted = self.fault.selectors
-        if wanted.args is not None and not fnmatchcase(arguments, wanted.args):
-            return False
-        self.seen += 1
-        return (
-            self.seen > wanted.after
-            and (wanted.times is None or self.seen <= wanted.after + wanted.times)
-            and (wanted.on is None or self.seen in wanted.on)
-            and (wanted.during is None or now - self.since < wanted.during)
-            and (wanted.chance is None or Random(f"{self.seed}/{self.seen}").random() < wanted.chance)
-        )
-
-    def may_change(self, now: float) -> bool:
-        """Whether a later call could be treated otherwise than the last ones were."""
-        wanted = self.fault.selectors
-        last = max([wanted.after + (wanted.times or 0), *(wanted.on or ())])
-        is_counting = bool(last) and 0 < self.seen <= last + _SETTLED
-        is_timed = wanted.during is not None and now - self.since < wanted.during
-        return is_counting or is_timed or bool(self.seen and wanted.chance is not None)
 
     def holds(self, path: str) -> bool:
         return self.folder is not None and f"{path}/".startswith(self.folder.rstrip("/") + "/")
@@ -67,7 +42,11 @@ class Plan:
     def __init__(self, seed: int) -> None:
         self.seed = seed
         self.armed: list[Armed] = []
-        self.stubs: dict[str, Stub] = {}
+        self.stubs: dict[str, Stubs] = {}
+        self.reads_input: set[str] = set()  # the commands whose spies want it
+        self.recorded: set[str] = set()  # the commands whose calls go on a tape
+        self.misses: list[tuple[str, str]] = []  # the command and the complaint, where its stubs have let a call down
+        self.folder = os.curdir  # in which the present run began
         self.calls: list[CallRecord] = []
         self.firings: list[Firing] = []
         self.problems: list[tuple[Fault, str]] = []
@@ -75,13 +54,35 @@ class Plan:
         self._counts: Counter[str] = Counter()
 
     def arm(self, fault: Fault, now: float, folder: str | None = None) -> None:
-        self.armed.append(Armed(fault, folder, now, f"{self.seed}/{len(self.armed)}"))
+        self.armed.append(Armed(fault, folder, Selection(fault.selectors, now, f"{self.seed}/{len(self.armed)}")))
+
+    def add_stub(self, stub: Stub, now: float) -> None:
+        self.stubs.setdefault(stub.command, Stubs()).add(stub, now, f"{self.seed}/{stub.command}")
+
+    @property
+    def declared_stubs(self) -> list[Stub]:
+        return [stub for stubs in self.stubs.values() for stub in stubs.declared]
+
+    def stub_for(self, call: CallRecord, is_needed: bool) -> Stub | None:
+        """None only if the command has no stubs. A call that none of them answers gets one that fails."""
+        if not (stubs := self.stubs.get(call.command)):
+            return None
+        if stub := stubs.choose(call, is_needed, self.folder):
+            return stub
+        if is_needed:
+            self.misses.append((call.command, stubs.explain_miss(call)))
+        return Stub(call.command, stderr=f"ftsh-faults: {self.misses[-1][1]}\n" if is_needed else "", status=BROKEN)
+
+    def may_change(self, now: float) -> bool:
+        """Whether a call that has been made again and again could yet get another answer."""
+        selections: list[Selection | Stubs] = [*(armed.selection for armed in self.armed), *self.stubs.values()]
+        return any(selection.may_change(now) for selection in selections)
 
     def note_run(self, now: float) -> None:
         """Outages start with the first run, and not while it was being set up."""
         if not self._has_run:
             for armed in self.armed:
-                armed.since = now
+                armed.selection.since = now
         self._has_run = True
 
     def record(self, call: CallRecord) -> None:
@@ -99,7 +100,7 @@ class Plan:
             armed
             for armed in self.armed
             if (any(map(armed.holds, paths)) if armed.fault.backend == "default" else _names(armed, call))
-            and armed.selects(arguments, call.time)
+            and armed.selection.selects(arguments, call.time)
         ]
         for armed in self.armed if mounts else ():
             if armed.fault.backend == "default" and any(map(armed.holds, paths)):
@@ -124,13 +125,15 @@ class Plan:
             if armed.fault.backend == backend
             and armed.holds(path)
             and (writes if armed.fault.kind.name == "full" else reads)
-            and armed.selects(" ".join(access.argv[1:]), access.time)
+            and armed.selection.selects(" ".join(access.argv[1:]), access.time)
         ]
         return self.fire(matching[0], access).fault if matching else None
 
     def select(self, operation: CallRecord, arguments: str, applies: Callable[[Armed], bool]) -> Armed | None:
         """The first fault that picks a program's own system call. Each one that applies counts it."""
-        matching = [armed for armed in self.armed if applies(armed) and armed.selects(arguments, operation.time)]
+        matching = [
+            armed for armed in self.armed if applies(armed) and armed.selection.selects(arguments, operation.time)
+        ]
         return matching[0] if matching else None
 
     def fire(self, armed: Armed, call: CallRecord) -> Armed:

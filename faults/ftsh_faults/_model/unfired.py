@@ -18,7 +18,7 @@ def explain(armed: Armed, plan: Plan, was_traced: bool) -> str:
         lines.append("It hits only what the testbed itself starts, as with faults.run, and not with subprocess.")
     elif armed.written:
         lines.append(f"Only {armed.written} bytes were written, so the disk never filled up.")
-    elif armed.seen or own:
+    elif armed.selection.seen or own:
         lines.append("Its selectors matched no call, or an earlier fault took each one that they matched.")
     elif fault.backend == "net":
         port = fault.options["port"]

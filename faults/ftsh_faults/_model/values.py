@@ -4,6 +4,7 @@ Each raises ValueError with what it wanted.
 """
 
 import math
+import os
 import re
 import signal
 from collections.abc import Callable, Iterable
@@ -49,6 +50,18 @@ def text(value: object) -> str:
     if not isinstance(value, str | bytes):
         raise ValueError("text")
     return value if isinstance(value, str) else to_text(value)
+
+
+def code(value: object) -> object:
+    if not (callable(value) or isinstance(value, str)):
+        raise ValueError("shell code or a function")
+    return value
+
+
+def path(value: object) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise ValueError("a path")
+    return os.fsdecode(value)
 
 
 def switch(value: object) -> bool:

@@ -19,6 +19,7 @@ class ReportForm(NamedTuple):
 PAGE = ReportForm("timeline or sweep page", rb"(?is)<!doctype html>.*default-src 'none'; style-src 'unsafe-inline'")
 SWEEP_JSON = ReportForm("sweep report", rb'(?s)\{(?=.*"format"\s*:)(?=.*"(program|runs)"\s*:)')
 CALLS = ReportForm("list of calls", rb'\{\s*"argv"\s*:')
+TAPE = ReportForm("tape", rb'(?s)\{.*"tape"\s*:')
 LCOV = ReportForm("LCOV file", rb"(TN|SF):")
 
 

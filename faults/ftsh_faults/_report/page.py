@@ -28,14 +28,16 @@ class Timeline:
     outcome: str
     events: Sequence[Event]
     sources: Mapping[str, str]  # by the script's name in the events
+    reason: str = ""  # why its test failed
 
 
 def read_sources(events: Iterable[Event]) -> dict[str, str]:
     """The text of each script that the events name, where its file can still be read."""
     sources = {}
-    for script, path in {(e.script, e.text) for e in events if e.kind == Kind.SCRIPT_STARTED and e.text}:
+    named = {(e.script, e.text if e.pid else e.script) for e in events if e.kind == Kind.SCRIPT_STARTED or not e.pid}
+    for script, path in named:
         try:
-            if Path(path).is_file():
+            if path and Path(path).is_file():
                 sources[script] = read_source(path)
         except (OSError, ValueError, ScriptError):
             continue
@@ -94,6 +96,8 @@ def _timeline(timeline: Timeline) -> Iterator[str]:
     outcome = _text(timeline.outcome)
     badge = f'<span class="outcome {outcome}">{outcome}</span>'
     yield f"<section><h2>{_text(timeline.title)} {badge} <small>{took}</small></h2>"
+    if timeline.reason:
+        yield f'<pre class="reason">{"<br>".join(map(_text, timeline.reason.splitlines()))}</pre>'
     if (surplus := len(events) - _MOST_EVENTS) > 0:
         yield f"<p>{surplus:,} events from the middle of the run are not drawn.</p>"
         del events[_MOST_EVENTS // 2 : -_MOST_EVENTS // 2]
@@ -110,15 +114,19 @@ def _timeline(timeline: Timeline) -> Iterator[str]:
 
 
 def _lane(lane: Lane, scale: _Scale, source: list[str]) -> Iterator[str]:
-    name = f"{Path(lane.script).name} [{lane.pid}]" if lane.pid else "calls by other programs"
+    name = (
+        f"{Path(lane.script).name} [{lane.pid}]" if lane.pid else Path(lane.script).name or "calls with no known line"
+    )
     if lane.branch:
         name = f"branch {lane.branch} of {Path(lane.script).name}: {lane.item}"
     yield f'<div class="row lane"><div class="source">{_text(name)}</div><div class="track"></div></div>'
-    rows: dict[int, list[Span]] = {}
+    rows: dict[tuple[int, str], list[Span]] = {}
     for span in lane.spans:
-        rows.setdefault(span.line, []).append(span)
-    for line, spans in sorted(rows.items()):
-        code = _text(source[line - 1].expandtabs(4).replace("    ", "  ")) if 0 < line <= len(source) else ""
+        rows.setdefault((span.line, span.row), []).append(span)
+    previous = None
+    for (line, row), spans in sorted(rows.items(), key=lambda item: (item[0][0], not item[0][1])):
+        code = _text(source[line - 1].expandtabs(4).replace("    ", "  ")) if 0 < line <= len(source) else _text(row)
+        code, previous = code if line != previous or not line else f"&nbsp; &hellip; {_text(row)}", line
         marks = [span for span in spans if span.is_mark]
         drawn = "".join([*(_bar(span, scale) for span in spans if not span.is_mark), *_marks(marks, scale)])
         yield (

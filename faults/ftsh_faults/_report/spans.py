@@ -35,6 +35,7 @@ class Span:
     start: float
     end: float
     details: list[str] = field(default_factory=list)
+    row: str = ""  # the calls of one line may overlap, so each command has a row of its own
 
     @property
     def is_mark(self) -> bool:
@@ -58,6 +59,9 @@ class Lane:
         if event.kind == Kind.FAULT:
             self._add("fault", event.text or "fault", event)
             return
+        if event.kind == Kind.CALL:
+            self._add_call(event)
+            return
         if event.kind == Kind.SLEEP:
             self._add("wait", f"wait {duration(event.seconds or 0)}", event).end += event.seconds or 0
             return
@@ -80,6 +84,16 @@ class Lane:
                 span.end = max(self.last_time, span.end)
         if self._command and self._command.style == "unfinished":
             self._command.end = end_of_run
+
+    def _add_call(self, event: Event) -> None:
+        """Of a program that is no ftsh. One event tells all of it."""
+        status = event.status
+        style = "unfinished" if status is None else "ok" if not status else "failed" if status > 0 else "cancelled"
+        ending = "" if not status else f"status {status}" if status > 0 else signal_name(-status)
+        span = self._add(style, f"{event.name}{f' ({ending})' if ending else ''}", event)
+        span.end += event.seconds or 0
+        span.details += [] if status is None else [ending or "status 0"]
+        span.row = event.name or ""
 
     def _during_command(self, event: Event) -> None:
         if self._command:
@@ -130,7 +144,7 @@ def lanes_of(events: Iterable[Event]) -> list[Lane]:
     for event in events:
         if event.kind == Kind.BRANCH:  # a later `forall` over the same items goes on in the same lanes
             items[event.pid, event.branch] = event.message
-        key = event.pid, event.script if event.pid else "", event.branch, items.get((event.pid, event.branch), "")
+        key = event.pid, event.script, event.branch, items.get((event.pid, event.branch), "")
         lanes.setdefault(key, Lane(*key)).take(event)
     end = max((lane.last_time for lane in lanes.values()), default=0)
     for lane in lanes.values():

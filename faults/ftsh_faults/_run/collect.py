@@ -27,14 +27,29 @@ def recorded_events(file: BinaryIO, abridged: bool) -> Iterator[Event]:
 class Story:
     """The events that no ftsh has logged: faults, and what other programs did. Their `pid` is 0."""
 
-    def __init__(self, injector: Injector, run: Run, earlier_calls: int) -> None:
-        self._plan = injector.plan
+    def __init__(
+        self, injector: Injector, run: Run, traced: SupervisedRun | None, earlier_calls: int, earlier_firings: int
+    ) -> None:
+        self._run = run
+        self._traced = traced
+        self._firings = injector.plan.firings[earlier_firings:]
         self._calls = [call for call in injector.plan.calls[earlier_calls:] if not call.shell]
-        self._epoch = injector.clock.wall_time() - injector.dispatcher.elapsed()
-        self._places = Places(run.readable) if run.wants_lines else None
+        self._end = injector.dispatcher.elapsed()
+        self._epoch = injector.clock.wall_time() - self._end
+        self._places: Places | None = None
 
-    def events(self, earlier_firings: int, traced: SupervisedRun | None) -> Iterator[Event]:
-        for firing in self._plan.firings[earlier_firings:]:
+    def in_full(self) -> Iterator[Event]:
+        """With every call, and with lines. That takes parsing the scripts, so it is done only for a report."""
+        self._places = Places(self._run.readable)
+        for call in (call for call in self._calls if not call.is_interpreter):
+            seconds = (self._end if call.ended_at is None else call.ended_at) - call.time if self._traced else 0
+            details = {"name": call.command, "argv": call.argv, "process": call.pid, "status": call.status}
+            yield self._event(Kind.CALL, call.time, call, seconds=seconds, **details)
+        yield from self.in_short()
+
+    def in_short(self) -> Iterator[Event]:
+        traced = self._traced
+        for firing in self._firings:
             call, fault = firing.call, firing.armed.fault
             text = " ".join(fault.words[0 if fault.backend else 1 :])
             yield self._event(

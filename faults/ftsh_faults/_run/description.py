@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from ftsh._internal import Argument, Script, inherited_environment
+from ftsh_faults._run.recorder import Recorder
 from ftsh_faults._sandbox.landlock import Confinement
 from ftsh_faults._sandbox.sandbox import Sandbox
 
@@ -29,8 +30,9 @@ class Run:
     sandbox: Sandbox | None = None
     ends_on_deadlock: bool = False  # nothing outside the run can release it, so do not sit out the timeout
     is_own_call: bool = True  # whether stubs and faults can hit the program itself
-    wants_lines: bool = True  # in the events of programs that are not ftsh, which takes parsing them
-    follows_sources: bool = True  # also those in files that a shell has sourced, which slows each call a little
+    follows_sources: bool = True  # know the lines of calls from sourced files too, which slows each call a little
+    wants_coverage: bool = False  # of bash scripts
+    recorder: Recorder | None = None
     wants_all_calls: bool = False  # trace it, even with no stub or fault
     overrides: Mapping[str, str] = field(default_factory=dict)  # wins over the testbed's own FTSH_* settings
 

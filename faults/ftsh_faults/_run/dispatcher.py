@@ -1,11 +1,13 @@
 """Answering shims, shells and FUSE mounts: what each call does, and who is waiting for what."""
 
+import errno
 import json
 import os
 import signal
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import count
+from pathlib import Path
 from typing import Any, Protocol
 
 import ftsh_faults._shims.bashcode as bashcode
@@ -16,8 +18,10 @@ from ftsh_faults._clock.shared import Clock
 from ftsh_faults._model.call import CallRecord
 from ftsh_faults._model.plan import BROKEN, Plan
 from ftsh_faults._shims.channel import Channel, Peer
+from ftsh_faults._shims.drains import Drains
 from ftsh_faults._shims.folders import Shims
-from ftsh_faults._shims.process import RunReal, ShimProcess
+from ftsh_faults._shims.functions import Functions
+from ftsh_faults._shims.process import CallFunction, ReadInput, RunReal, ShimProcess
 from ftsh_faults._shims.real import RealPrograms, distinct, programs_named
 
 Script = list[steps.Step]
@@ -30,6 +34,7 @@ class ShellState:
     idle: bool = False
     wake_at: float | None = None
     awaited: frozenset[int] = field(default_factory=frozenset)
+    last_call: CallRecord | None = None
 
 
 @dataclass
@@ -73,11 +78,14 @@ class Dispatcher:
         self._handed_over: dict[str | int, tuple[CallRecord, Script]] = {}  # by an id, or by the shim's pid
         self._supervisors: dict[Peer, Listener] = {}
         self._real = RealPrograms(host)
+        self.drains = Drains(host)
+        self.functions = Functions(host, self.channel.wake)
         self._handlers: Mapping[str, Callable[..., object]] = {
             "news": self._on_news,
             "attach": self._on_attach,
             "join": self._on_join,
             "idle": self._on_idle,
+            "shell_environment": self._on_shell_environment,
             "start": self._on_start,
             "builtin": self._on_builtin,
             "access": self._on_access,
@@ -93,8 +101,13 @@ class Dispatcher:
     def elapsed(self) -> float:
         return self._clock.now() - self.began
 
-    def wake_those_due(self) -> None:
+    def wake_those_due(self) -> bool:
+        """Returns whether a process of the run may be waiting for work that is under way here."""
         now = self._clock.now()
+        for shim, script, complaint in self.functions.finished():
+            self.plan.misses += [(shim.call.command, complaint)] if complaint else []
+            shim.go_on_with(script)
+            shim.wake_at = now
         for peer, shim in self.shim_processes.items():
             if shim.wake_at is not None and shim.wake_at <= now:
                 self._advance(peer, shim)
@@ -102,20 +115,44 @@ class Dispatcher:
             if sleeper.wake_at is not None and sleeper.wake_at <= now:
                 del self.sleepers[peer]
                 self.channel.send(peer, "true")
+        return self.drains.attend(now) or self.functions.is_busy
 
     def waits(self) -> dict[str, object]:
         """For a tracer that has found all its threads asleep."""
+        is_busy = self.wake_those_due()
         moments = [waiter.wake_at for waiter in self.shim_processes.values()]
         moments += [sleeper.wake_at for sleeper in self.sleepers.values()]
         return {
-            "busy": self.channel.has_unserved(),
-            "wake_at": min(filter(None, moments), default=None),
+            "busy": is_busy or self.channel.has_unserved(),
+            "wake_at": min(filter(None, [*moments, *self.drains.deadlines]), default=None),
             "held": [sleeper.pid for sleeper in self.sleepers.values()],
         }
 
     def script_for(self, call: CallRecord, real: Callable[[], RunReal | None], skips_sleep: bool) -> Script:
-        stub = self.plan.stubs.get(call.command)
-        return completion.with_normal_work(self.plan.decide(call), call, stub, skips_sleep, real)
+        faulted = self.plan.decide(call)
+        stub = self.plan.stub_for(call, completion.needs_normal_work(faulted))
+        script = completion.with_normal_work(faulted, call, stub, skips_sleep, real)
+        if isinstance(last := script[-1], RunReal) and call.command in self.plan.recorded and not (stub or call.fault):
+            script[-1] = replace(last, recorded=True)
+        reads_input = call.command in self.plan.reads_input or (stub and stub.reads_input)
+        return [ReadInput(), *script] if reads_input and not isinstance(script[0], steps.Unrunnable) else script
+
+    def hold_input(self, call: CallRecord, pid: int) -> None:
+        if call.command in self.plan.stubs and not call.fault:
+            self.drains.hold(self.outer_pid(pid))
+
+    def spare_file(self) -> str:
+        Path(path := f"{self._private}/channel/spare{next(self.ids)}").touch()
+        return path
+
+    def prepare_orphan(self, call: CallRecord) -> tuple[str, str]:
+        return self._hand_over(call, [steps.Hang()])
+
+    def call_function(self, shim: ShimProcess, step: CallFunction) -> None:
+        self.functions.start(shim, step)
+
+    def path_without_shims(self, path: str) -> str:
+        return self._shims.original(path)
 
     def hand_over_by_pid(self, call: CallRecord, script: Script) -> str:
         """The shim that the call's process must become."""
@@ -145,6 +182,9 @@ class Dispatcher:
             self._on_shim(peer, *fields)
         elif request == "status":
             self.shim_processes[peer].call.status = int(fields[0])
+        elif request == "input":
+            self.shim_processes[peer].take_input()
+            self._advance(peer, self.shim_processes[peer])
         elif request == "signal":
             if not self.shim_processes[peer].loses_signal():
                 self.shim_processes[peer].waiting = False
@@ -171,6 +211,10 @@ class Dispatcher:
         pid, path = int(pid_text), self._shims.behind(path)
         if handed_over := self._handed_over.pop(pid, None) or self._handed_over.pop(call_id, None):
             call, script = handed_over
+        elif self.functions.has_started(pid):
+            program = self._shims.real(argv[0], self._shims.original(path), cwd)
+            call = CallRecord(argv[0], list(argv), cwd)
+            script = [RunReal(program) if program else steps.Unrunnable(errno.ENOENT)]
         elif program := self._behind_wrapper(pid, argv, path, cwd):
             call, script = CallRecord(argv[0], list(argv), cwd), [RunReal(program)]
         else:
@@ -184,8 +228,11 @@ class Dispatcher:
         def environment() -> list[bytes]:
             return self._host.initial_environment(self.outer_pid(pid))
 
-        spare_file = f"{self._private}/environment{next(self.ids)}"
-        shim = self.shim_processes[peer] = ShimProcess(pid, call, script, environment, spare_file, self._prepare_orphan)
+        if call.environment is None:
+            call.environment = os.fsdecode(b"\0".join(environment()))
+        if not call.origin:  # the tracer has seen to its own calls
+            self.hold_input(call, pid)
+        shim = self.shim_processes[peer] = ShimProcess(pid, call, script, environment, self)
         self._advance(peer, shim)
 
     def _behind_wrapper(self, pid: int, argv: Sequence[str], path: str, cwd: str) -> str | None:
@@ -218,9 +265,6 @@ class Dispatcher:
         self._handed_over[call_id] = call, script
         return self._shims.off_path(call.command), call_id
 
-    def _prepare_orphan(self, call: CallRecord) -> tuple[str, str]:
-        return self._hand_over(call, [steps.Hang()])
-
     def _call_from(self, peer: Peer, argv: list[str], cwd: str, place: tuple[str, int, str] | None) -> CallRecord:
         call = CallRecord(os.path.basename(argv[0]), argv, cwd, self.elapsed())
         if place:
@@ -238,13 +282,20 @@ class Dispatcher:
     def _on_idle(self, peer: Peer, wake_at: float | None, awaited: list[int]) -> None:
         self.shells[peer] = ShellState(self.shells[peer].pid, False, True, wake_at, frozenset(awaited))
 
+    def _on_shell_environment(self, peer: Peer, text: str) -> None:
+        if call := self.shells[peer].last_call:
+            call.environment = text
+
     def _on_start(self, peer: Peer, path: str, program: str | None, **details: Any) -> dict[str, Any]:
         """`program` is what a shell in a sandbox has found, where the files are not the testbed's."""
         call, path = self._call_from(peer, **details), self._shims.without(path)
         script = self._script_on_path(call, path, self.shells[peer].is_traced, program)
-        answer: dict[str, Any] = {"path": path}
+        answer: dict[str, Any] = {"path": path, "wants_environment": call.command in self._shims}
+        self.shells[peer].last_call = call
         match script:
-            case [RunReal(_, False, None)] | [steps.Unrunnable()] if not call.fault:
+            case [RunReal(observed=False, truncate=None, stub_words=(), recorded=False)] | [steps.Unrunnable()] if (
+                not call.fault
+            ):
                 call.status = None if isinstance(script[0], RunReal) else 127
             case [steps.Unrunnable(code)]:
                 return {"errno": code}

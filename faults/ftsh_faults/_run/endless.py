@@ -22,6 +22,11 @@ class EndlessLoop(NamedTuple):
         return f"it waits for ever in the loop at {os.path.basename(self.path)}:{self.line}: {self.source}"
 
 
+def _has_fixed_answers(plan: Plan, call: CallRecord) -> bool:
+    stubs = plan.stubs[call.command].declared if call.command in plan.stubs else []
+    return bool(stubs) and not any(stub.run or stub.program or stub.tape for stub in stubs)
+
+
 def endless_loop(
     plan: Plan, calls: Sequence[CallRecord], sleepers: list[dict[str, Any]], places: Places, cwd: str, now: float
 ) -> EndlessLoop | None:
@@ -32,9 +37,13 @@ def endless_loop(
             (call.status, call.fault)
         )
     repeats = 3 * len(outcomes) <= len(calls) // 2 and all(len(seen) == 1 for seen in outcomes.values())
-    if not repeats or any(armed.may_change(now) for armed in plan.armed) or len(sleepers) > 1:
+    if not repeats or plan.may_change(now) or len(sleepers) > 1:
         return None
-    is_closed = all(call.fault or call.command in plan.stubs or call.command in ("sleep", "timeout") for call in calls)
+    is_closed = all(
+        call.fault or _has_fixed_answers(plan, call) or call.command in ("sleep", "timeout") for call in calls
+    )
+    if any(call.command in plan.stubs and not (call.fault or _has_fixed_answers(plan, call)) for call in calls):
+        return None  # a stub's code may be counting
     if sleepers:
         program, argv = sleepers[0]["program"], sleepers[0]["argv"]
         path = (

@@ -5,12 +5,12 @@ import subprocess
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import IO, Any, BinaryIO
 
 import ftsh_faults._run.collect as collect
-from ftsh._internal import Collector, Spool, Submission, WarmProcess, checked_timeout, deferred, to_bytes
+from ftsh._internal import Collector, Event, Spool, Submission, WarmProcess, checked_timeout, deferred, to_bytes
 from ftsh_faults._run.description import Run
 from ftsh_faults._run.injector import Injector
 from ftsh_faults._run.prepare import task_for, trace_orders
@@ -106,23 +106,30 @@ class _Execution:
             leftovers = leftovers if stuck else supervised.leftovers
         assert status is not None
         stdout, stderr = (spool.abridged() if output.overflow else spool for spool in output.spools)
-        recorded = list(collect.recorded_events(events, stuck))
+        logged, story = list(collect.recorded_events(events, stuck)), None
         if self._injector.is_live:
-            story = collect.Story(self._injector, self._run, self._earlier_calls)
-            recorded += story.events(self._earlier_firings, supervised if self._trace else None)
+            traced = supervised if self._trace else None
+            story = collect.Story(self._injector, self._run, traced, self._earlier_calls, self._earlier_firings)
+
+        def events_in_order(in_full: bool) -> list[Event]:
+            told = () if not story else story.in_full() if in_full else story.in_short()
+            return sorted([*logged, *told], key=lambda event: event.time)
+
         left = collect.named(leftovers, self._injector.private, self._run)
         result = Result(
             status=status,
             stdout=deferred(stdout),
             stderr=deferred(stderr),
             log=deferred(Spool.of_file(log)),
-            events=sorted(recorded, key=lambda event: event.time),
+            events=events_in_order(in_full=False),
             elapsed=self._ended - self._began,
             leaks=[] if stuck else left,
         )
         return Ending(
             result,
             pid=pid,
+            all_events=cache(partial(events_in_order, in_full=True)),
+            coverage=supervised.coverage if supervised else None,
             stuck=left if stuck else None,
             deadlocked=self._deadlocked,
             overflow=output.overflow,

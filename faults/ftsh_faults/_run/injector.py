@@ -12,14 +12,17 @@ from ftsh._internal import choose_host, wants_portable
 from ftsh_faults._clock.shared import Clock
 from ftsh_faults._errors import TracingUnavailable
 from ftsh_faults._model.call import CallRecord
-from ftsh_faults._model.fault import Fault, Stub
+from ftsh_faults._model.fault import Fault
 from ftsh_faults._model.plan import Armed, Plan
+from ftsh_faults._model.stubs import Spy, Stub
 from ftsh_faults._run.dispatcher import Dispatcher
 from ftsh_faults._run.service import Service
 from ftsh_faults._run.shell import SYSTEM
 from ftsh_faults._shims.folders import Shims
 from ftsh_faults._trace.orders import Commands
 from ftsh_faults._trace.support import tracing_is_allowed, why_no_tracing
+
+_MOST_MISSES = 5
 
 
 class Injector:
@@ -82,7 +85,10 @@ class Injector:
     def commands(self, skips_first: bool) -> Commands:
         """What the tracer must know of the stubs and faults."""
         faults = [armed.fault for armed in self.plan.armed]
-        named = frozenset({*self.plan.stubs, *(fault.target for fault in faults if not fault.backend)})
+        plan = self.plan
+        named = frozenset(
+            {*plan.stubs, *plan.reads_input, *plan.recorded, *(fault.target for fault in faults if not fault.backend)}
+        )
         return Commands(
             decided=None if any(fault.backend == "default" for fault in faults) else named,
             stubbed=frozenset(self.plan.stubs),
@@ -95,6 +101,11 @@ class Injector:
     @property
     def fuse_folders(self) -> tuple[str, ...]:
         return tuple(self._mounted)
+
+    def add_spy(self, spy: Spy) -> None:
+        self.spy(spy.command)
+        if spy.reads_input:
+            self.plan.reads_input.add(spy.command)
 
     def spy(self, command: str) -> None:
         self.spied.add(command)
@@ -111,7 +122,8 @@ class Injector:
 
     def add_stub(self, stub: Stub) -> None:
         self.spy(stub.command)
-        self.plan.stubs[stub.command] = stub
+        with self.lock:
+            self.plan.add_stub(stub, self.dispatcher.elapsed())
 
     def add_fault(self, fault: Fault, cwd: str, path: str, may_hide: bool = True) -> None:
         now = self.dispatcher.elapsed()
@@ -154,8 +166,9 @@ class Injector:
         """Forget the faults and the calls, and keep the stubs."""
         self.service.sync()
         with self.lock:
-            stubs, self.plan = self.plan.stubs, Plan(self.plan.seed)
-            self.plan.stubs = stubs
+            stubs, self.plan = self.plan.declared_stubs, Plan(self.plan.seed)
+            for stub in stubs:
+                self.plan.add_stub(stub, self.dispatcher.elapsed())
             self.dispatcher.plan = self.plan
 
     def calls(self, command: str | None = None) -> list[CallRecord]:
@@ -168,14 +181,22 @@ class Injector:
         sees_all = any(armed.fault.backend == "default" for armed in self.plan.armed)
         return [call for call in self.calls() if sees_all or call.shell or call.command in self.shims]
 
-    def complaints(self, lookups_unseen: bool) -> list[tuple[Fault, str]]:
-        """Each fault that proved nothing, with the reason. `lookups_unseen` excuses any hidden `missing`."""
+    def watched_calls(self) -> list[CallRecord]:
+        """Of the commands that have a stub, a spy or a fault."""
+        names = {*self.spied, *(armed.fault.target for armed in self.plan.armed if not armed.fault.backend)}
+        return [call for call in self.calls() if call.command in names]
+
+    def complaints(self, lookups_unseen: bool) -> list[tuple[Fault | str, str]]:
+        """Each fault that proved nothing, and each command whose stubs fell short, with the reason.
+
+        `lookups_unseen` excuses any hidden `missing`."""
         self.calls()
         broken = dict(self.plan.problems)
-        return [(fault, f"the fault `{fault}` cannot work: {why}") for fault, why in broken.items()] + [
-            (armed.fault, unfired.explain(armed, self.plan, self.has_traced))
-            for armed in self.plan.armed
-            if not armed.fired and not self._is_excused(armed, lookups_unseen)
+        unmet = [armed for armed in self.plan.armed if not armed.fired and not self._is_excused(armed, lookups_unseen)]
+        return [
+            *list(dict.fromkeys(self.plan.misses))[:_MOST_MISSES],
+            *((fault, f"the fault `{fault}` cannot work: {why}") for fault, why in broken.items()),
+            *((armed.fault, unfired.explain(armed, self.plan, self.has_traced)) for armed in unmet),
         ]
 
     def _is_excused(self, armed: Armed, lookups_unseen: bool) -> bool:

@@ -26,8 +26,17 @@ def start_warm_process() -> WarmProcess:
 
 def trace_orders(injector: Injector, run: Run) -> TraceOrders | None:
     """None if the run needs no tracer, or can have none."""
+    injector.plan.folder = os.path.realpath(run.cwd)
     virtual = injector.dispatcher.virtual if run.virtual is None and injector.is_live else run.virtual
-    if not (injector.spied or injector.plan.armed or virtual or run.confinement or run.sandbox or run.wants_all_calls):
+    if not (
+        injector.spied
+        or injector.plan.armed
+        or virtual
+        or run.confinement
+        or run.sandbox
+        or run.wants_all_calls
+        or run.wants_coverage
+    ):
         return None
     if not injector.can_trace():
         return None
@@ -47,6 +56,8 @@ def trace_orders(injector: Injector, run: Run) -> TraceOrders | None:
         may_escape=not (run.sandbox or run.confinement),
         line_offsets=line_offsets(),
         follows_sources=run.follows_sources,
+        counts_commands=run.wants_coverage,
+        records=run.recorder is not None,
         sick_folders=tuple(dict.fromkeys(sick)),
         has_net_faults=any(armed.fault.backend == "net" for armed in injector.plan.armed),
         fuse_folders=injector.fuse_folders,

@@ -1,11 +1,12 @@
 """What came of running a script or a program in a testbed."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import ftsh
-from ftsh._internal import Kind, Leftover, printable
+from ftsh._internal import Event, Kind, Leftover, printable
+from ftsh_faults._source.coverage import ShellCoverage
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,6 +28,8 @@ class Ending:
 
     result: Result
     pid: int
+    all_events: Callable[[], list[Event]]  # with the calls and lines of other programs; ask while the sandbox lasts
+    coverage: ShellCoverage | None = None
     stuck: list[Leftover] | None = None  # all its processes, if it never ended
     deadlocked: bool = False
     overflow: str | None = None  # the complaint, if it wrote too much

@@ -80,6 +80,7 @@ class Service:
                 self._failure = error
             raise
         finally:
+            self.dispatcher.drains.close()
             channel.close()  # whoever still waits for an answer now exits
             for done in self._syncing:
                 done.set()
@@ -87,10 +88,17 @@ class Service:
     def _keep_time(self) -> float:
         """Wake whoever is due, jump if all are waiting, and say how long there is nothing to do."""
         dispatcher = self.dispatcher
-        dispatcher.wake_those_due()
+        if dispatcher.wake_those_due():
+            return _FIRST_RECHECK if dispatcher.functions.is_busy else 0
         waiters = [shim for shim in dispatcher.shim_processes.values() if shim.waiting], dispatcher.sleepers.values()
         timers = [waiter.wake_at for group in waiters for waiter in group if waiter.wake_at is not None]
-        timeout = min([_LONGEST_WAIT, *(max(moment - self._clock.now(), 0) for moment in timers)])
+        timers += dispatcher.drains.deadlines
+        timeout = min(
+            [
+                self._recheck if dispatcher.drains else _LONGEST_WAIT,
+                *(max(moment - self._clock.now(), 0) for moment in timers),
+            ]
+        )
         shells = dispatcher.shells.values()
         if not dispatcher.clock_is_virtual or self.anchor == NOT_STARTED or not all(shell.idle for shell in shells):
             return timeout

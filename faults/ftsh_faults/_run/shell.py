@@ -107,6 +107,9 @@ class SystemUnderTest(System):
         self.scheduler.checkpoint()
         if "errno" in answer:
             raise os_error(answer["errno"])
+        if self._client and answer.get("wants_environment"):
+            entries = (b"=".join(entry) for entry in launch.environment.items())
+            self._client.tell("shell_environment", text=os.fsdecode(b"\0".join(entries)))
         if "number" in answer:
             tell_tracer(Hint.NEXT_CALL, answer["number"])
         if "program" in answer:

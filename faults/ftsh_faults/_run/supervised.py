@@ -15,6 +15,7 @@ from ftsh_faults._run.dispatcher import Dispatcher
 from ftsh_faults._run.endless import EndlessLoop, endless_loop
 from ftsh_faults._shims.completion import effect_on_file
 from ftsh_faults._shims.process import RunReal
+from ftsh_faults._source.coverage import Hit, ShellCoverage
 from ftsh_faults._source.places import Places
 
 _MOST_WRITTEN_BY_TRACER = 2048
@@ -28,6 +29,7 @@ class SupervisedRun:
         self.endless: EndlessLoop | None = None
         self.sleeps: list[tuple[float, float, CallRecord | None]] = []  # when, for how long, and in which call
         self.signals: list[tuple[float, int, int, CallRecord | None]] = []  # when, which, and to which pid and call
+        self.coverage: ShellCoverage | None = None
         self._run = run
         self._visits: dict[int, tuple[Armed, CallRecord]] = {}
         self._began = monotonic()
@@ -67,6 +69,8 @@ class SupervisedRun:
             "full": lambda visit: self._fire(*self._visits.pop(visit)),
             "connect": self._on_connect,
             "release": dispatcher.release,
+            "wrote": self._on_wrote,
+            "covered": self._on_covered,
             "slept": self._on_slept,
             "signalled": self._on_signalled,
         }
@@ -112,6 +116,14 @@ class SupervisedRun:
             self.endless = loop
             self.watch_for_deadlock(self._end_deadlock)
         return True
+
+    def _on_wrote(self, call: int, paths: list[str], temporary: list[str], status: int) -> bool:
+        if self._run.recorder and (record := self._calls.get(call)):
+            self._run.recorder.take(record, paths, temporary, status)
+        return True
+
+    def _on_covered(self, hits: list[list[Any]], started: list[str], measured: list[str]) -> None:
+        self.coverage = ShellCoverage([Hit(tuple(files), *rest) for files, *rest in hits], started, measured)
 
     def _on_slept(self, seconds: float, call: int | None, time: float) -> None:
         self.sleeps.append((time - self._dispatcher.began, seconds, self._calls.get(call or 0)))
@@ -168,8 +180,10 @@ class SupervisedRun:
         call.environment = "\0".join(environment)
         script = self._dispatcher.script_for(call, lambda: RunReal(program, exact=True) if program else None, False)
         match script:
-            case [RunReal(truncate=None)]:
+            case [RunReal(truncate=None, stub_words=(), recorded=False)]:
                 return {"real": True}
+        if piped:
+            self._dispatcher.hold_input(call, call.pid or 0)
         return {"shim": self._dispatcher.hand_over_by_pid(call, script), **_without_a_process(script)}
 
     def _on_call_started(self, call: int, pid: int, parent: int | None) -> None:

@@ -206,6 +206,8 @@ class _Supervisor:
     def _finish(self) -> None:
         ended_at = self._watchers.tracer.now() if self._watchers else None
         leftovers = [] if self._plan.in_foreground else self._settled_leftovers()
+        if self._watchers:
+            self._watchers.report()
         self._link.tell("ended", status=self._status, time=ended_at, leftovers=leftovers)
         if self._plan.in_foreground:
             die_with_parent(0)

@@ -12,12 +12,14 @@ from ftsh_faults._sandbox.layers import Layers
 from ftsh_faults._sandbox.owners import OwnCopies, PretendedOwners
 from ftsh_faults._sandbox.refusals import Refusals
 from ftsh_faults._trace.calls import Calls
+from ftsh_faults._trace.commands import BashCommands
 from ftsh_faults._trace.files import Files
 from ftsh_faults._trace.lines import Lines
 from ftsh_faults._trace.link import Link
 from ftsh_faults._trace.lookups import Lookups
 from ftsh_faults._trace.network import Network
 from ftsh_faults._trace.orders import TraceOrders
+from ftsh_faults._trace.recording import Recording
 from ftsh_faults._trace.signals import Signals
 from ftsh_faults._trace.standins import StandIns
 from ftsh_faults._trace.tracer import Tracer
@@ -50,6 +52,9 @@ class Watchers:
         self._stillness = Stillness(tracer)
         self._time = None if orders.virtual is False else VirtualTime(tracer, link, clock, orders, inherited)
         Sleeps(tracer, link, self._time.readings if self._time else None)
+        self._commands = BashCommands(tracer, link, lines) if orders.counts_commands else None
+        if orders.records:
+            Recording(tracer, link, orders)
         if orders.sick_folders:
             Files(tracer, link, orders, lines, inherited)
         if orders.has_net_faults:
@@ -68,6 +73,10 @@ class Watchers:
         if is_time := self._signals.is_overdue or (sleepers is not None and self._stillness.has_lasted(sleepers)):
             self._signals.go_on_interrupting()
         return is_time
+
+    def report(self) -> None:
+        if self._commands:
+            self._commands.report()
 
     def serve(self, pid: int, status: int) -> None:
         self.tracer.serve(pid, status)

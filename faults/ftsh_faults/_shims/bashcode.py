@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import signal
 import sys
 from collections.abc import Callable, Sequence
@@ -11,6 +12,7 @@ from ftsh._internal import lacks_interpreter_line, to_bytes
 _HELPER = os.path.join(os.path.dirname(__file__), "helper.py")
 # bash can speak to the tracer only through `kill`. No process can have one of these ids.
 INTERRUPT_GROUP, INTERRUPT_SCRIPT, STUB_CODE_BEGINS = 2**31 - 2, 2**31 - 3, 2**31 - 4
+MOST_INPUT = 16 << 20
 _HANG_UP = "{__ftsh_answer}>&- {__ftsh_ask}>&-"
 _CATCHABLE = ("HUP", "INT", "QUIT", "USR1", "USR2", "PIPE", "ALRM", "TERM")
 
@@ -64,6 +66,31 @@ def start_orphan(escape: str | None, shim: str, call_id: str) -> str:
 def truncate(program: str, argv0: str, length: int, status: int, environment_file: str) -> str:
     helper = _helper(environment_file, "truncate", str(length), str(status), program, argv0)
     return f'exec {helper} "$@" {_HANG_UP}'
+
+
+def record(program: str, argv0: str, copies: tuple[str, str], environment_file: str) -> str:
+    return f'exec {_helper(environment_file, "record", *copies, program, argv0)} "$@" {_HANG_UP}'
+
+
+def write_files(list_file: str) -> str:
+    return f"{_helper('', 'write', list_file)} {_HANG_UP} || exit 1"
+
+
+def read_input(file: str) -> str:
+    """Of endless input it keeps the start, and passes the rest on."""
+    head, cat, wc = (quote(shutil.which(name, path=os.defpath) or name) for name in ("head", "cat", "wc"))
+    copy = quote(file)
+    return f"""if [ ! -t 0 ] && [ -e /dev/stdin ]; then
+    {head} -c {MOST_INPUT} >{copy} {_HANG_UP}
+    if (($({wc} -c <{copy}) < {MOST_INPUT})); then exec <{copy}; else exec < <({cat} {copy} - {_HANG_UP}); fi
+fi
+__ftsh_tell input"""
+
+
+def begin_stub_code(words: Sequence[str], path: bytes | None, variables: Sequence[bytes]) -> str:
+    """From here on nothing is a call: the tracer is told so, and the shims leave PATH."""
+    code = f'kill -0 {STUB_CODE_BEGINS} 2>/dev/null; set -- {" ".join(map(quote, words))} "$@"; '
+    return code + f"unset {' '.join(map(quote, variables))}; " + ("" if path is None else f"PATH={quote(path)}; ")
 
 
 def execute(program: str, argv0: str, environment: Sequence[bytes], save_environment: Callable[[], str]) -> str:

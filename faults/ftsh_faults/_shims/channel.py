@@ -11,6 +11,7 @@ import resource
 import selectors
 import sys
 import termios
+import threading
 from collections.abc import Callable
 
 from ftsh_faults._shims.client import LENGTH_DIGITS, TICKET_LENGTH
@@ -61,6 +62,8 @@ class Channel:
         self._on_gone = on_gone
         self._selector = selectors.DefaultSelector()
         self._peers: dict[str, Peer] = {}
+        self._waking = threading.Lock()
+        self._is_closed = False
         os.mkdir(self._folder)
         os.mkfifo(f"{self._folder}/tickets", 0o600)
         self._tickets = _open(f"{self._folder}/tickets", os.O_RDWR)
@@ -71,8 +74,9 @@ class Channel:
 
     def wake(self) -> None:
         """Make `wait` return. Any thread may call this."""
-        with contextlib.suppress(BlockingIOError):
-            os.write(self._waker, b".")
+        with self._waking, contextlib.suppress(BlockingIOError):
+            if not self._is_closed:
+                os.write(self._waker, b".")
 
     def wait(self, seconds: float) -> list[selectors.SelectorKey]:
         return [key for key, _ in self._selector.select(seconds)]
@@ -96,6 +100,8 @@ class Channel:
         self._flush(peer)
 
     def close(self) -> None:
+        with self._waking:
+            self._is_closed = True
         self._selector.close()
         for descriptor in (self._tickets, self._wakeups, self._waker):
             os.close(descriptor)

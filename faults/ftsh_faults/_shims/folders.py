@@ -21,16 +21,18 @@ _OLDEST_BASH = (4, 4)
 
 
 @cache
-def _bash() -> str:
+def bash() -> str:
     """The system's own if it will do, since one on PATH may be a wrapper."""
     complaint = "there is no bash on PATH"
-    for bash in distinct(programs_named("bash", ["/bin", "/usr/bin", "/usr/local/bin", *os.get_exec_path()], "/")):
+    for found in distinct(programs_named("bash", ["/bin", "/usr/bin", "/usr/local/bin", *os.get_exec_path()], "/")):
         with no_forking:
-            probe = subprocess.run([bash, "-p", "-c", 'echo "$BASH_VERSION"'], capture_output=True, env={}, check=False)
+            probe = subprocess.run(
+                [found, "-p", "-c", 'echo "$BASH_VERSION"'], capture_output=True, env={}, check=False
+            )
         version = probe.stdout.decode(errors="replace").strip()
         if tuple(int(number) for number in re.findall(r"\d+", version)[:2]) >= _OLDEST_BASH:
-            return bash
-        complaint = f"{bash} is version {version or 'unknown'}"
+            return found
+        complaint = f"{found} is version {version or 'unknown'}"
     raise FaultError(f"shimming a command needs bash 4.4 or newer, and {complaint}")
 
 
@@ -40,7 +42,7 @@ def _installed_ftsh() -> str | None:
 
 
 def _write_script(path: str, body: str) -> None:
-    text = f"#!{_bash()} -p\n{body}"
+    text = f"#!{bash()} -p\n{body}"
     with no_forking:
         Path(path).write_text(text)
     os.chmod(path, 0o755)

@@ -4,6 +4,8 @@ helper.py BASH ENVIRONMENT_FILE die SIGNAL
 helper.py BASH ENVIRONMENT_FILE exec PROGRAM ARGV...
 helper.py BASH ENVIRONMENT_FILE escape none|group|session PROGRAM ARGV...
 helper.py BASH ENVIRONMENT_FILE truncate LENGTH STATUS PROGRAM ARGV...
+helper.py BASH ENVIRONMENT_FILE record STDOUT_COPY STDERR_COPY PROGRAM ARGV...
+helper.py BASH ENVIRONMENT_FILE write LIST_FILE
 """
 
 import errno
@@ -45,15 +47,85 @@ def _truncate(environment_file: str, length: int, program: str, argv: list[str])
     os.waitpid(child, 0)
 
 
+def _record(environment_file: str, copies: list[str], program: str, argv: list[str]) -> int:
+    """Its status. A daemon that it leaves is not waited for."""
+    import select
+
+    pipes = [os.pipe(), os.pipe()]
+    if not (child := os.fork()):
+        for target, (_, writer) in enumerate(pipes, 1):
+            os.dup2(writer, target)
+        _execute(environment_file, program, argv)
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda number, _: os.kill(child, number))
+    outlets, status = {}, None
+    for target, (reader, writer) in enumerate(pipes, 1):
+        os.close(writer)
+        outlets[reader] = target, os.open(copies[target - 1], os.O_WRONLY)
+    while outlets and ((ready := select.select(list(outlets), [], [], 0.05)[0]) or status is None):
+        for reader in ready:
+            chunk = os.read(reader, 65536)
+            for outlet in outlets[reader] if chunk else outlets.pop(reader)[:0]:
+                with open(outlet, "wb", closefd=False) as file:
+                    file.write(chunk)
+        if status is None and (ended := os.waitpid(child, os.WNOHANG))[0]:
+            status = ended[1]
+    return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1] if status is None else status)
+
+
+def _write(list_file: str) -> None:
+    """The files of a call from a tape. None may lead out of its base, not even through a link."""
+    import json
+
+    with open(list_file) as file:
+        command, files = json.load(file)
+    bases = {base: os.path.realpath(base) for _, base, *_ in files}  # before the tape can have made any link
+    for kind, base, inside, mode, content in files:
+        path = os.path.join(bases[base], inside) if inside else base if kind in ("link", "removed") else bases[base]
+        try:
+            if inside and not f"{os.path.realpath(os.path.dirname(path))}/".startswith(f"{bases[base].rstrip('/')}/"):
+                raise OSError(errno.EACCES, "the tape leads outside the call's arguments and folder")
+            _make(kind, path, mode, os.fsencode(content))
+        except OSError as error:
+            sys.exit(f"{command}: {path}: {error.strerror}")
+
+
+def _make(kind: str, path: str, mode: int, content: bytes) -> None:
+    if os.path.islink(path) or (kind in ("link", "removed") and os.path.isfile(path)):
+        os.unlink(path)
+    if kind == "folder":
+        os.makedirs(path, mode, exist_ok=True)
+    elif kind == "link":
+        os.symlink(content, path)
+    elif kind == "file":
+        with open(path, "wb") as file:
+            file.write(content)
+        if os.path.isfile(path):
+            os.chmod(path, mode)
+    elif os.path.isdir(path) and not os.listdir(path):
+        os.rmdir(path)
+
+
+def _die(number: int) -> None:
+    if number != signal.SIGKILL:
+        signal.signal(number, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_SETMASK, ())
+    signal.raise_signal(number)
+
+
 def _main(environment_file: str, job: str, *words: str) -> None:
     for number in (signal.SIGPIPE, signal.SIGXFSZ):
         signal.signal(number, signal.SIG_DFL)
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
     if job == "die":
-        signal.signal(int(words[0]), signal.SIG_DFL)
-        signal.pthread_sigmask(signal.SIG_SETMASK, ())
-        signal.raise_signal(int(words[0]))
+        _die(int(words[0]))
+    elif job == "write":
+        _write(words[0])
+    elif job == "record":
+        if (status := _record(environment_file, list(words[:2]), words[2], list(words[3:]))) < 0:
+            _die(-status)
+        os._exit(status)
     elif job == "truncate":
         _truncate(environment_file, int(words[0]), words[2], list(words[3:]))
         os._exit(int(words[1]))

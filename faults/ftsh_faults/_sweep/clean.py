@@ -26,6 +26,8 @@ def objection(trial: Trial, options: SweepOptions, has_sandbox: bool) -> str | N
     """None if it is a good clean run."""
     if refused := list(dict.fromkeys(trial.ending.refused)):
         problem = _refusal(refused)
+    elif trial.misses:
+        problem = f"cannot go on: {trial.misses[0]}"
     elif trial.hung:
         heading = f"had {trial.ending.overflow}" if trial.ending.overflow else "never ended:"
         problem = "\n  ".join([heading, *draw_tree(trial.ending.stuck or [])])

@@ -9,9 +9,10 @@ from typing import Any
 
 import ftsh_faults._model.values as values
 from ftsh_faults._errors import FaultError
-from ftsh_faults._model.fault import Fault, Stub, command_fault
+from ftsh_faults._model.fault import Fault, command_fault
 from ftsh_faults._model.options import SELECTORS, Option, read_options
 from ftsh_faults._model.registry import Registry
+from ftsh_faults._model.stubs import Stub
 from ftsh_faults._model.words import join_words, key_values, split_words
 
 MAX_RUNS = 1000
@@ -81,9 +82,9 @@ class SweepOptions:
         if self.replay_prefix:
             return shlex.join([*self.replay_prefix, f"--ftsh-replay={chosen}"])
         words = ["ftsh-faults", "sweep", "--dir", os.path.abspath(self.directory)]
-        for stub in self.stubs:
-            given = {"stdout": stub.stdout, "stderr": stub.stderr, "status": stub.status}
-            words += ["--stub", join_words([stub.command, *(f"{k}={v}" for k, v in given.items() if v)])]
+        for stub in (stub for stub in self.stubs if not stub.tape):
+            words += ["--stub", join_words(stub.words)]
+        words += dict.fromkeys(f"--tape={stub.tape.path}" for stub in self.stubs if stub.tape)
         valued = [("--check", self.check), ("--timeout", self.timeout), ("--seed", self.seed)]
         valued += [("--max-size", self.max_size != MAX_MEGABYTES and self.max_size)]
         valued += [("--allow-write", os.path.abspath(path)) for path in self.allow_write]

@@ -45,6 +45,7 @@ class Trial:
     calls: list[CallRecord]
     places: dict[CallRecord, Place]  # with paths as a report shows them
     fired: bool
+    misses: list[str]  # calls that no stub answered
     failed_check: str | None  # what the check printed
 
     @property
@@ -133,9 +134,11 @@ class Worker:
         places = self._places(calls)
         for call in calls:
             call.argv = [self._general(word) for word in call.argv]
-        fired = bool(injector.plan.firings)
+        fired, misses = bool(injector.plan.firings), [complaint for _, complaint in injector.plan.misses]
         changes = {name: change for name, change in self._ground.changes().items() if not _is_cache(name)}
-        return Trial(ending, self._general(_comparable(ending.result)), changes, calls, places, fired, self._check(run))
+        return Trial(
+            ending, self._general(_comparable(ending.result)), changes, calls, places, fired, misses, self._check(run)
+        )
 
     def _describe(self, timeout: float, report_lines: bool) -> Run:
         options, folder = self._options, self._ground.folder
@@ -161,7 +164,6 @@ class Worker:
             virtual=True,
             ends_on_deadlock=True,
             is_own_call=False,
-            wants_lines=False,
             overrides=overrides,
             **surroundings,
         )

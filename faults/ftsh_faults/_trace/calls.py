@@ -4,7 +4,6 @@ import contextlib
 import errno
 import os
 import select
-import stat
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -244,7 +243,7 @@ class Calls:
 
 def _is_pipe(path: str) -> bool:
     try:
-        return not stat.S_ISREG(mode := os.stat(path).st_mode) and not stat.S_ISCHR(mode)
+        return os.readlink(path).startswith("pipe:")
     except OSError:
         return False
 

@@ -149,7 +149,7 @@ class Files:
         """`spelling` is the path as the program gave it, and None if it gave a descriptor."""
         visit = self._visit_for(call, path, spelling)
         for folder in self._holding(path):
-            asks_by_itself = call.process.is_ftsh or visit.is_redirected_by_ftsh
+            asks_by_itself = call.process.is_ftsh or call.process.is_exempt or visit.is_redirected_by_ftsh
             if (
                 folder.stage not in _STAGES[operation]
                 or call.is_settled

@@ -21,7 +21,7 @@ def entry_point(pid: int) -> int:
         return int(dict(struct.iter_unpack("QQ", file.readall()))[AT_ENTRY])
 
 
-def _named_script(pid: int) -> tuple[str, ...]:
+def named_script(pid: int) -> tuple[str, ...]:
     with open(f"/proc/{pid}/cmdline", "rb") as file:
         words = os.fsdecode(file.read()).split("\0")[1:-1]
     named = [word for word in words if not word.startswith("-")][: "-c" not in words]
@@ -48,6 +48,9 @@ class Lines:
             tracer.on_fork.append(self._on_fork)
             tracer.on_exec.append(self._on_exec)
             tracer.on_exit.append(self._on_exit)
+
+    def files_of(self, process: Process) -> tuple[str, ...] | None:
+        return self._shells[process].files if process in self._shells else None
 
     def origin(self, call: Syscall) -> dict[str, object]:
         process = call.process
@@ -79,7 +82,7 @@ class Lines:
         if process.program in self._no_shells and call and not call.is_settled:
             return
         if (offset := self._offsets.get(os.readlink(f"/proc/{thread.tid}/exe"))) is not None:
-            files = () if self._follows_sources else _named_script(thread.tid)
+            files = () if self._follows_sources else named_script(thread.tid)
             self._shells[process] = _Shell(entry_point(thread.tid) + offset, files)
         elif call and not call.is_settled and process.program.startswith("/usr/"):
             self._no_shells.add(process.program)

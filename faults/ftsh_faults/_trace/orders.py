@@ -34,6 +34,8 @@ class TraceOrders:
     may_escape: bool = False  # whether programs that cannot work under a tracer may run outside it
     line_offsets: Mapping[str, int] = field(default_factory=dict)  # where each shell keeps its line number
     follows_sources: bool = True  # whether calls from sourced files need their lines, at a stop for each file read
+    counts_commands: bool = False  # of bash, for coverage
+    records: bool = False  # which files each call writes
     sick_folders: tuple[SickFolder, ...] = ()
     has_net_faults: bool = False
     fuse_folders: tuple[str, ...] = ()  # which the tracer itself must never touch

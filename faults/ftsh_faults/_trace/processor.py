@@ -15,6 +15,9 @@ RESULT, NUMBER, INSTRUCTION, CODE_SEGMENT, STACK = 10, 15, 16, 17, 19
 ARGUMENTS = (14, 13, 12, 7, 9, 8)
 NATIVE_CODE_SEGMENT = 0x33
 
+# Offsets of two debug registers in `struct user`.
+BREAKPOINT_ADDRESS, BREAKPOINT_CONTROL, BREAK_ON_EXECUTION = 848, 904, 1
+
 # Offsets of the owner in `struct stat`, which the group follows.
 STAT_INODE, STAT_OWNER = 8, 28
 

@@ -7,11 +7,12 @@ import struct
 from collections.abc import Iterator
 
 from ftsh._internal import os_error
-from ftsh_faults._trace.processor import NUMBERS, PAGE
+from ftsh_faults._trace.processor import BREAK_ON_EXECUTION, BREAKPOINT_ADDRESS, BREAKPOINT_CONTROL, NUMBERS, PAGE
 
 CONTINUE, GET_REGISTERS, SET_REGISTERS, TO_SYSCALL_EXIT = 7, 12, 13, 24
 GET_EVENT_MESSAGE, SEIZE, INTERRUPT, LISTEN = 0x4201, 0x4206, 0x4207, 0x4208
 EVENT_FORK, EVENT_VFORK, EVENT_CLONE, EVENT_EXEC, EVENT_SECCOMP, EVENT_STOP = 1, 2, 3, 4, 7, 128
+_POKE_USER = 6
 SYSCALL_STOP = 0x85
 ALL_CHILDREN = 0x40000000
 
@@ -35,6 +36,13 @@ def request(what: int, tid: int, data: int = 0) -> None:
     """Raises ProcessLookupError if the thread was killed meanwhile."""
     if _libc.ptrace(what, tid, None, _long(data)) < 0:
         raise os_error(ctypes.get_errno())
+
+
+def set_breakpoint(tid: int, address: int) -> None:
+    """In hardware, so that the program's code stays as it is. Neither a fork nor an exec keeps it."""
+    for offset, value in ((BREAKPOINT_ADDRESS, address), (BREAKPOINT_CONTROL, BREAK_ON_EXECUTION)):
+        if _libc.ptrace(_POKE_USER, tid, _long(offset), _long(value)) < 0:
+            raise os_error(ctypes.get_errno())
 
 
 def event_message(tid: int) -> int:

@@ -18,6 +18,7 @@ from functools import cache
 from typing import Any, NoReturn
 
 from ftsh._internal import close_all_but, read_exactly
+from ftsh_faults._trace.elf import mentions_symbol
 from ftsh_faults._trace.hints import OPTION, UNTRACED, Hint
 from ftsh_faults._trace.orders import TraceOrders
 from ftsh_faults._trace.tracee import Process, Syscall
@@ -25,32 +26,17 @@ from ftsh_faults._trace.tracer import Tracer
 
 _PROGRAM = os.path.join(os.path.dirname(__file__), "stand_in.py")
 _MOST_DESCRIPTORS = 250
-_STRING_TABLE, _LOADED = 3, 2
 
 
 @cache
 def needs_freedom(path: str) -> bool:
     with contextlib.suppress(OSError, struct.error):
-        return (bool(os.geteuid()) and _gains_rights(path)) or b"\0ptrace\0" in _imported_names(path)
+        return (bool(os.geteuid()) and _gains_rights(path)) or mentions_symbol(path, "ptrace")
     return False
 
 
 def _gains_rights(path: str) -> bool:
     return bool(os.stat(path).st_mode & (stat.S_ISUID | stat.S_ISGID)) or "security.capability" in os.listxattr(path)
-
-
-def _imported_names(path: str) -> bytes:
-    """The dynamic string table of an ELF file."""
-    with open(path, "rb", buffering=0) as file:
-        if not (header := file.read(64)).startswith(b"\x7fELF\x02"):
-            return b""
-        (start,), (size, count) = struct.unpack_from("Q", header, 40), struct.unpack_from("HH", header, 58)
-        sections = os.pread(file.fileno(), size * count, start)
-        for at in range(0, len(sections), size or 1):
-            _, kind, flags, _, offset, length = struct.unpack_from("IIQQQQ", sections, at)
-            if kind == _STRING_TABLE and flags & _LOADED:
-                return os.pread(file.fileno(), length, offset)
-    return b""
 
 
 class StandIns:

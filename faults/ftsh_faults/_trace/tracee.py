@@ -49,6 +49,7 @@ class Process:
 class Thread:
     tid: int
     process: Process
+    is_new: bool = True
     is_stopped: bool = False  # by a signal such as SIGSTOP
     in_call: "Syscall | None" = None  # whose end is awaited
 
@@ -97,6 +98,10 @@ class Syscall:
 
     def text(self, index: int) -> str:
         return os.fsdecode(self.memory.string(self.arguments[index]))
+
+    @property
+    def instruction(self) -> int:
+        return int(self._entry[INSTRUCTION])
 
     @property
     def result(self) -> int:

@@ -39,6 +39,8 @@ class Tracer:
         self.on_fork: list[Callable[[Process, Process], None]] = []  # the parent and the child
         self.on_exec: list[Callable[[Thread, Syscall | None], None]] = []
         self.on_exit: list[Callable[[Process, int], None]] = []
+        self.on_first_stop: list[Callable[[Thread], None]] = []
+        self.on_breakpoint: Callable[[Syscall], bool] | None = None  # says whether the SIGTRAP was its own
         self._handlers: dict[str, list[tuple[Handler, seccomp.Condition]]] = {}
         self._traps: dict[int, seccomp.Condition] = {}
         self._timers: list[Timer] = []
@@ -119,6 +121,11 @@ class Tracer:
 
     def _on_stop(self, thread: Thread, event: int, number: int) -> None:
         passed_on = 0
+        if thread.is_new:
+            thread.is_new = False
+            for watcher in self.on_first_stop:
+                with contextlib.suppress(OSError):
+                    watcher(thread)
         thread.is_stopped = event == ptrace.EVENT_STOP and number in _STOPPING
         if thread.is_stopped:
             ptrace.request(ptrace.LISTEN, thread.tid)
@@ -131,7 +138,9 @@ class Tracer:
             self._on_birth(thread, ptrace.event_message(thread.tid), event)
         elif event == ptrace.EVENT_EXEC:
             self._on_exec(thread)
-        elif not event:
+        elif not event and not (
+            number == signal.SIGTRAP and self.on_breakpoint and self.on_breakpoint(Syscall(thread))
+        ):
             passed_on = number
         ptrace.request(ptrace.TO_SYSCALL_EXIT if thread.in_call else ptrace.CONTINUE, thread.tid, passed_on)
 
