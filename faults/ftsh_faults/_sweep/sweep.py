@@ -14,7 +14,7 @@ from ftsh_faults._errors import SweepError
 from ftsh_faults._model.fault import Fault, command_fault
 from ftsh_faults._model.words import join_words
 from ftsh_faults._sweep.clean import objection
-from ftsh_faults._sweep.judge import Verdict, judge
+from ftsh_faults._sweep.differences import Verdict, judge
 from ftsh_faults._sweep.options import SweepOptions, SweptKind
 from ftsh_faults._sweep.report import FINDINGS, SweepReport, SweepRun
 from ftsh_faults._sweep.targets import Target, choose, describe, error_status, find_targets, unmatched_names
