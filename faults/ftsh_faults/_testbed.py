@@ -184,10 +184,15 @@ class Testbed:
         command: str,
         signal: Signals | int | str | None = None,
         to: Literal["group", "script"] | None = None,
+        bytes: int | None = None,
         **selectors: Unpack[Selectors],
     ) -> None:
         """Once that call is under way, signal the script that `run` has started. Raises TracingUnavailable."""
-        self.inject(command, "interrupt", signal=signal, to=to, **selectors)
+        self.inject(command, "interrupt", signal=signal, to=to, bytes=bytes, **selectors)
+
+    def disk_full(self, command: str, bytes: int | None = None, **selectors: Unpack[Selectors]) -> None:
+        """That call can write only so many bytes to files. Raises TracingUnavailable."""
+        self.inject(command, "disk-full", bytes=bytes, **selectors)
 
     def disk(
         self,

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from random import Random
-from typing import Any
+from typing import Any, NamedTuple
 
 
 @dataclass(eq=False)
@@ -52,6 +52,8 @@ class CallRecord:
     ended_at: float | None = None
     environment: str | None = field(default=None, repr=False)  # entries between NULs; it may hold secrets
     stdin: str | None = None
+    written: int = 0  # bytes, to files, with those of its children; only counted in a run that is studied
+    has_connected: bool = False
     output_files: tuple[str, str] | None = None  # copies of its standard output and error, for a tape
     _public: Call | None = field(default=None, repr=False)
 
@@ -65,3 +67,12 @@ class CallRecord:
             entries = (entry.partition("=") for entry in self.environment.split("\0"))
             call.env = {name: value for name, _, value in entries if name and not name.startswith("FTSH_FAULTS_")}
         return call
+
+
+class FileUse(NamedTuple):
+    """One step on the way that data takes through a run."""
+
+    time: float
+    how: str  # "read", "write", "append", "make" for a file that had to be new, or "move"
+    paths: list[str]
+    by: CallRecord

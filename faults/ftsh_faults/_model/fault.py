@@ -35,7 +35,13 @@ class Fault:
 
     @property
     def needs_tracer(self) -> bool:
-        return self.backend in ("disk", "net") or (not self.backend and self.kind.name == "interrupt")
+        is_traced_kind = self.kind.name in ("interrupt", "disk-full") or self.target == ">"
+        return self.backend in ("disk", "net") or (not self.backend and is_traced_kind)
+
+    @property
+    def awaits_writes(self) -> bool:
+        """Whether it strikes only once its call has written some bytes."""
+        return self.kind.name in ("interrupt", "disk-full") and self.options.get("bytes") is not None
 
     @property
     def stage(self) -> str:

@@ -72,12 +72,14 @@ def ftsh_fault_kinds() -> list[FaultKind]:
         FaultKind("garbage", _garbage),
         FaultKind(
             "interrupt",
-            lambda call, signal, to: [Interrupt(signal, to)],
+            lambda call, signal, to, bytes: [Interrupt(signal, to)] if bytes is None else [],
             {
                 "signal": Option(values.fatal_signal, signal.SIGINT),
                 "to": Option(values.choice("group", "script"), "group"),
+                "bytes": Option(values.whole(0), None),
             },
         ),
+        _of_system_calls("disk-full", bytes=Option(values.whole(0), 0)),
     ]
 
 

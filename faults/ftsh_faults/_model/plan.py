@@ -1,6 +1,7 @@
 """Deciding which fault a call meets, and keeping count."""
 
 import os
+import shutil
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from ftsh_faults._model.stubs import Stub, Stubs
 from ftsh_faults.steps import Exit, Stderr, Step
 
 BROKEN = 125
+OPERATIONS = frozenset(("cd", ">", "connect"))  # what a script does by itself, under the names that faults give it
 
 
 @dataclass(eq=False)
@@ -50,6 +52,7 @@ class Plan:
         self.calls: list[CallRecord] = []
         self.firings: list[Firing] = []
         self.problems: list[tuple[Fault, str]] = []
+        self.awaiting_writes: dict[CallRecord, Armed] = {}
         self._has_run = False
         self._counts: Counter[str] = Counter()
 
@@ -107,6 +110,9 @@ class Plan:
                 armed.counted.add(call)
         if not matching:
             return []
+        if matching[0].fault.awaits_writes:
+            self.awaiting_writes[call] = matching[0]
+            return []
         armed = self.fire(matching[0], call)
         options = dict(armed.fault.options)
         if armed.folder and armed.fault.kind.name in MOUNT_ERRORS:
@@ -135,6 +141,17 @@ class Plan:
             armed for armed in self.armed if applies(armed) and armed.selection.selects(arguments, operation.time)
         ]
         return matching[0] if matching else None
+
+    def operations(self, wants_all: bool) -> frozenset[str]:
+        """Those that the tracer must ask about. A machine may have a program called `connect`."""
+        named = {armed.fault.target for armed in self.armed if not armed.fault.backend}
+        if "connect" in self.stubs or ("connect" in named and shutil.which("connect")):
+            named.discard("connect")
+        return OPERATIONS if wants_all else OPERATIONS & named
+
+    def reach(self, call: CallRecord) -> None:
+        """It has written as much as its fault allows."""
+        self.fire(self.awaiting_writes[call], call)
 
     def fire(self, armed: Armed, call: CallRecord) -> Armed:
         armed.fired += 1

@@ -16,6 +16,8 @@ def explain(armed: Armed, plan: Plan, was_traced: bool) -> str:
     lines = [f"the fault `{fault}` never fired, so this test proved nothing."]
     if fault.needs_tracer and not was_traced:
         lines.append("It hits only what the testbed itself starts, as with faults.run, and not with subprocess.")
+    elif armed in plan.awaiting_writes.values():
+        lines.append(f"Its call wrote no more than {fault.options['bytes']} bytes to files.")
     elif armed.written:
         lines.append(f"Only {armed.written} bytes were written, so the disk never filled up.")
     elif armed.selection.seen or own:

@@ -15,6 +15,15 @@ GRACE = 3.0
 
 
 @dataclass(frozen=True)
+class Repetition:
+    """What makes one run of a sweep like the next."""
+
+    start: float  # the time of day
+    seed: int
+    skipped_pids: int = 0
+
+
+@dataclass(frozen=True)
 class Run:
     args: Sequence[Argument]  # the whole command line, if there is no script
     cwd: str
@@ -33,6 +42,8 @@ class Run:
     follows_sources: bool = True  # know the lines of calls from sourced files too, which slows each call a little
     wants_coverage: bool = False  # of bash scripts
     recorder: Recorder | None = None
+    is_studied: bool = False  # record its own operations, what each call writes, and the way that data takes
+    repetition: Repetition | None = None
     wants_all_calls: bool = False  # trace it, even with no stub or fault
     overrides: Mapping[str, str] = field(default_factory=dict)  # wins over the testbed's own FTSH_* settings
 

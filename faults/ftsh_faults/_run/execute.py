@@ -137,6 +137,7 @@ class _Execution:
             endless=str(supervised.endless) if supervised and supervised.endless else None,
             was_traced=self._trace is not None,
             refused=supervised.refused if supervised else (),
+            uses=supervised.desk.uses if supervised else (),
         )
 
     @contextmanager

@@ -47,11 +47,21 @@ def trace_orders(injector: Injector, run: Run) -> TraceOrders | None:
         for armed in injector.plan.armed
         if armed.folder and armed.fault.backend in ("default", "disk")
     ]
+    is_isolated = bool(run.sandbox and not (run.sandbox.blueprint.network or run.sandbox.blueprint.writable))
+    # Foreseeable random bytes must never reach anything real.
+    repetition = run.repetition if is_isolated else None
+    operations = injector.plan.operations(run.is_studied)
     return TraceOrders(
         injector.private,
         injector.commands(skips_first=not run.is_own_call),
         virtual=False if virtual is None and not injector.plan.armed else virtual,
-        is_isolated=bool(run.sandbox and not (run.sandbox.blueprint.network or run.sandbox.blueprint.writable)),
+        is_isolated=is_isolated,
+        wall_shift=repetition.start - injector.clock.wall_time() if repetition else 0.0,
+        random_seed=repetition.seed if repetition else None,
+        skipped_pids=repetition.skipped_pids if repetition else 0,
+        operations=operations,
+        follows_data=run.is_studied,
+        counts_writes=run.is_studied or any(armed.fault.awaits_writes for armed in injector.plan.armed),
         reports_refusals=run.confinement is not None,
         may_escape=not (run.sandbox or run.confinement),
         line_offsets=line_offsets(),
@@ -59,7 +69,7 @@ def trace_orders(injector: Injector, run: Run) -> TraceOrders | None:
         counts_commands=run.wants_coverage,
         records=run.recorder is not None,
         sick_folders=tuple(dict.fromkeys(sick)),
-        has_net_faults=any(armed.fault.backend == "net" for armed in injector.plan.armed),
+        has_net_faults="connect" in operations or any(armed.fault.backend == "net" for armed in injector.plan.armed),
         fuse_folders=injector.fuse_folders,
     )
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import ftsh
 from ftsh._internal import Event, Kind, Leftover, printable
+from ftsh_faults._model.call import FileUse
 from ftsh_faults._source.coverage import ShellCoverage
 
 
@@ -37,6 +38,7 @@ class Ending:
     endless: str | None = None  # says where, if it was found to loop for ever
     was_traced: bool = False
     refused: Sequence[str] = ()  # paths that Landlock kept it from writing
+    uses: Sequence[FileUse] = ()
 
 
 def describe_process(process: Leftover) -> str:

@@ -13,6 +13,7 @@ from ftsh_faults._model.plan import Armed
 from ftsh_faults._run.description import Run
 from ftsh_faults._run.dispatcher import Dispatcher
 from ftsh_faults._run.endless import EndlessLoop, endless_loop
+from ftsh_faults._run.operations import OperationDesk
 from ftsh_faults._shims.completion import effect_on_file
 from ftsh_faults._shims.process import RunReal
 from ftsh_faults._source.coverage import Hit, ShellCoverage
@@ -47,7 +48,9 @@ class SupervisedRun:
         self._dispatcher = dispatcher
         self._calls: dict[int, CallRecord] = {}
         self._environment = ""
+        self.desk = OperationDesk(dispatcher, self._calls)
         self.handlers: dict[str, Callable[..., object]] = {
+            **self.desk.handlers,
             "started": self._on_started,
             "ended": self._on_ended,
             "crashed": self._on_crashed,
@@ -131,12 +134,6 @@ class SupervisedRun:
     def _on_signalled(self, pid: int, call: int | None, number: int, time: float) -> None:
         self.signals.append((time - self._dispatcher.began, number, pid, self._calls.get(call or 0)))
 
-    def _operation(self, argv: list[str], call: int | None, origin: dict[str, Any]) -> CallRecord:
-        """A program's own system call, in the form of a call."""
-        operation = CallRecord(argv[0], argv, "", self._dispatcher.elapsed(), origin=origin, is_operation=True)
-        operation.parent = self._calls.get(call or 0)
-        return operation
-
     def _fire(self, armed: Armed, operation: CallRecord) -> None:
         self._dispatcher.plan.fire(armed, operation)
 
@@ -147,7 +144,7 @@ class SupervisedRun:
             is_meant = [armed.folder, armed.fault.backend, armed.fault.stage] == folder
             return is_meant and operation.parent not in armed.counted
 
-        plan, operation = self._dispatcher.plan, self._operation(argv, call, origin)
+        plan, operation = self._dispatcher.plan, self.desk.record(argv, call, origin)
         if not (armed := plan.select(operation, " ".join([*caller[1:], argv[1]]), applies)):
             return {}
         if "bytes" not in armed.fault.options:
@@ -163,9 +160,13 @@ class SupervisedRun:
         def applies(armed: Armed) -> bool:
             return armed.fault.backend == "net" and armed.fault.options["port"] in (None, port)
 
-        plan, operation = self._dispatcher.plan, self._operation(["connect", place], call, origin)
-        armed = plan.select(operation, " ".join([*caller[1:], place]), applies)
-        return effect_on_file(plan.fire(armed, operation).fault if armed else None)
+        plan, operation = self._dispatcher.plan, self.desk.record(["connect", place], call, origin)
+        if armed := plan.select(operation, " ".join([*caller[1:], place]), applies):
+            return effect_on_file(plan.fire(armed, operation).fault)
+        if operation.parent and not operation.parent.is_interpreter and "files" not in origin:
+            operation.parent.has_connected = True
+            return {}
+        return self.desk.decide(operation) if "connect" in plan.operations(self._run.is_studied) else {}
 
     def _record(self, call: int, parent: int | None, time: float, **details: Any) -> CallRecord:
         record = self._calls[call] = CallRecord(time=time - self._dispatcher.began, **details)

@@ -83,6 +83,8 @@ class _Supervisor:
         program_filter = self._watchers.tracer.filter() if self._watchers else None
         self._host.adopt_orphans(not plan.in_foreground)
         (is_ready, say_ready), (may_go, say_go) = os.pipe(), os.pipe()
+        for _ in range(plan.trace.skipped_pids if plan.trace else 0):
+            os.waitpid(os.fork() or os._exit(0), 0)
         self._program = os.fork()
         if self._program:
             os.close(say_ready)

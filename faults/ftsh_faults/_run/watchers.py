@@ -12,14 +12,17 @@ from ftsh_faults._sandbox.layers import Layers
 from ftsh_faults._sandbox.owners import OwnCopies, PretendedOwners
 from ftsh_faults._sandbox.refusals import Refusals
 from ftsh_faults._trace.calls import Calls
+from ftsh_faults._trace.chance import SeededChance
 from ftsh_faults._trace.commands import BashCommands
 from ftsh_faults._trace.files import Files
 from ftsh_faults._trace.lines import Lines
 from ftsh_faults._trace.link import Link
 from ftsh_faults._trace.lookups import Lookups
 from ftsh_faults._trace.network import Network
+from ftsh_faults._trace.operations import Operations
 from ftsh_faults._trace.orders import TraceOrders
 from ftsh_faults._trace.recording import Recording
+from ftsh_faults._trace.rooms import Rooms
 from ftsh_faults._trace.signals import Signals
 from ftsh_faults._trace.standins import StandIns
 from ftsh_faults._trace.tracer import Tracer
@@ -57,6 +60,12 @@ class Watchers:
             Recording(tracer, link, orders)
         if orders.sick_folders:
             Files(tracer, link, orders, lines, inherited)
+        if orders.operations:
+            Operations(tracer, link, orders, lines)
+        if orders.counts_writes:
+            Rooms(tracer, link, orders.private, lines, self._signals)
+        if orders.random_seed is not None:
+            SeededChance(tracer, orders.random_seed)
         if orders.has_net_faults:
             Network(tracer, link, lines, self._time.blockers.silent_ports if self._time else set())
 

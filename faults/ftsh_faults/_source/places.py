@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import ftsh_faults._source.others as others
 from ftsh_faults._model.call import CallRecord
-from ftsh_faults._source.shell import ShellCommand, ancestors, descendants, parse_shell, read_text
+from ftsh_faults._source.shell import ShellCommand, ancestors, descendants, parse_shell, read_text, text_of
 
 _SYSTEM = ("/usr/", "/bin/", "/sbin/", "/lib/")
 REDIRECTION = ">"
@@ -82,6 +82,12 @@ class Places:
         fitting = [(path, command) for path, command in named if command.could_be(call.argv)]
         if line is None:  # there was no tracer
             return _only(fitting)
+        quoted = [one for one in fitting if any(text_of(node).startswith("`") for node in ancestors(one[1].node))]
+        for outer in call.origin.get("outer_lines", ()) if quoted else ():
+            if found := _only(
+                one for one in quoted if one[1].spans(outer, whole_statement=True) or one[1].spans(outer + line - 1)
+            ):
+                return found
         return (
             _only(one for one in fitting if one[1].spans(line))
             or _only(one for one in named if one[1].spans(line))

@@ -222,7 +222,8 @@ class Calls:
     def _obey(self, call: Syscall, name: str, answer: dict[str, Any]) -> None:
         if "shim" not in answer:
             return
-        if "status" in answer and not self._orders.sick_folders and _write_for(call.process, answer["output"]):
+        minds_writes = self._orders.sick_folders or self._orders.counts_writes
+        if "status" in answer and not minds_writes and _write_for(call.process, answer["output"]):
             self._link.tell("shim_not_needed", pid=call.process.pid)
             call.replace("exit_group", answer["status"])
             return

@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 
 from ftsh_faults._trace.orders import TraceOrders
 from ftsh_faults._trace.paths import OPEN_FLAGS, OPENS, absolute, descriptor_path
+from ftsh_faults._trace.ptrace import Memory
 from ftsh_faults._trace.seccomp import is_one_of
 from ftsh_faults._trace.tracee import AT_WORKING_FOLDER, Process, Syscall, Thread
 from ftsh_faults._trace.tracer import Tracer
 
 AT_ENTRY = 9
 _MOST_FILES = 64
+_FIRST_LINES = range(1, 9)
 
 
 def entry_point(pid: int) -> int:
@@ -58,12 +60,23 @@ class Lines:
         if shell := self._shells.get(process):
             with contextlib.suppress(OSError):
                 origin = {"files": shell.files, "line": struct.unpack("i", call.memory.read_once(shell.line_at, 4))[0]}
+                if origin["line"] in _FIRST_LINES:
+                    origin["outer_lines"] = self._outer_lines(process)
                 if process.argv[2:] and "-c" in process.argv[1:-1]:
                     origin["inline"] = process.argv[process.argv.index("-c") + 1]
         elif process.parent:
             with contextlib.suppress(OSError):
                 origin["cwd"] = descriptor_path(process.parent.pid, AT_WORKING_FOLDER)
         return origin
+
+    def _outer_lines(self, process: Process) -> list[int]:
+        """In backquotes dash counts from 1 again. The shells that wait for the output know where that is."""
+        lines: list[int] = []
+        for outer in process.lineage()[1:]:
+            if outer.argv is not process.argv or not (shell := self._shells.get(outer)):
+                break
+            lines += struct.unpack("i", Memory(outer.pid).read_once(shell.line_at, 4))
+        return lines
 
     def _on_open(self, call: Syscall) -> None:
         shell = self._shells.get(call.process)

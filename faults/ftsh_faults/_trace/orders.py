@@ -29,6 +29,11 @@ class TraceOrders:
     commands: Commands
     virtual: bool | None = False  # None: only while an ftsh shell runs
     wall_shift: float = 0.0  # added to the time of day, so that runs can start at the same one
+    random_seed: int | None = None
+    skipped_pids: int = 0
+    operations: frozenset[str] = frozenset()  # of `cd`, `>` and `connect`, those that the testbed is asked about
+    follows_data: bool = False  # report each file that is read, written or moved
+    counts_writes: bool = False
     is_isolated: bool = False  # it has a sandbox with no way out, so all that it can wait for is its own
     reports_refusals: bool = False  # the writes that Landlock refuses
     may_escape: bool = False  # whether programs that cannot work under a tracer may run outside it

@@ -1,0 +1,76 @@
+"""The testbed's side of a script's own operations, and of the faults that strike while a call writes."""
+
+import errno
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ftsh_faults._model.call import CallRecord, FileUse
+from ftsh_faults._run.dispatcher import Dispatcher
+from ftsh_faults._shims.completion import Effect, effect_on_builtin
+
+_ERRORS = {"cd": errno.ENOENT, ">": errno.EROFS, "connect": errno.ECONNREFUSED}
+
+
+class OperationDesk:
+    """Answers the tracer's `Operations` and `Rooms`."""
+
+    def __init__(self, dispatcher: Dispatcher, calls: Mapping[int, CallRecord]) -> None:
+        self.uses: list[FileUse] = []
+        self._dispatcher = dispatcher
+        self._calls = calls
+        self._redirections: dict[str, CallRecord] = {}  # the last one to each file
+        self._writers: dict[int, CallRecord] = {}
+        self.handlers: dict[str, Callable[..., object]] = {
+            "operation": lambda argv, call, origin: self.decide(self.record(argv, call, origin)),
+            "used": self._on_used,
+            "account": self._on_account,
+            "written": self._on_written,
+            "reached": lambda number: dispatcher.plan.reach(self._writers[number]),
+        }
+
+    def record(self, argv: list[str], call: int | None, origin: dict[str, Any]) -> CallRecord:
+        """A program's own system call, in the form of a call."""
+        operation = CallRecord(argv[0], argv, "", self._dispatcher.elapsed(), origin=origin, is_operation=True)
+        operation.parent = self._calls.get(call or 0)
+        return operation
+
+    def decide(self, operation: CallRecord) -> Effect:
+        plan = self._dispatcher.plan
+        effect = effect_on_builtin(plan.decide(operation))
+        if operation.command == ">":
+            self._redirections[operation.argv[1]] = operation
+        if effect is None or "delay" in effect or ("hang" in effect and operation.command != "connect"):
+            why = f"{operation.command} is no program, so it cannot have that kind of fault"
+            plan.problems.append((plan.firings[-1].armed.fault, why))
+        elif "errno" in effect:
+            operation.status = 1
+            return {"errno": _ERRORS[operation.command]}
+        return effect or {}
+
+    def _on_used(self, how: str, paths: list[str], call: int | None, origin: dict[str, Any] | None) -> None:
+        by = self.record([how, *paths], call, origin) if origin else self._calls.get(call or 0)
+        if by:
+            self.uses.append(FileUse(by.time, how, paths, by))
+
+    def _on_account(self, call: int | None, path: str, is_own: bool) -> dict[str, Any]:
+        plan, record, opened = self._dispatcher.plan, self._calls.get(call or 0), self._redirections.get(path)
+        first = opened if is_own and opened and opened.parent is record else record
+        lineage = [first] if first else []
+        while lineage and lineage[-1].parent:
+            lineage.append(lineage[-1].parent)
+        if not (writer := next((one for one in lineage if one in plan.awaiting_writes), first)):
+            return {}
+        options = plan.awaiting_writes[writer].fault.options if writer in plan.awaiting_writes else {}
+        self._writers[id(writer)] = writer
+        return {
+            "number": id(writer),
+            "room": options.get("bytes"),
+            "signal": options.get("signal"),
+            "whole_group": options.get("to") == "group",
+        }
+
+    def _on_written(self, number: int, count: int) -> None:
+        writer: CallRecord | None = self._writers[number]
+        while writer:
+            writer.written += count
+            writer = writer.parent
