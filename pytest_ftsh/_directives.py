@@ -4,9 +4,10 @@ import itertools
 import math
 import os
 import re
+from dataclasses import replace
 from functools import partial
 from pathlib import Path, PurePath
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ftsh._internal import UsageError, printable, read_invocation
 from ftsh_faults._internal import (
@@ -32,13 +33,14 @@ from ftsh_faults._internal import (
 )
 from pytest_ftsh._comments import Comments, DirectiveError
 from pytest_ftsh._expectations import Text, parse_expectation
-from pytest_ftsh._scenario import Mark, SandboxRequest, Scenario
+from pytest_ftsh._scenario import Mark, SandboxRequest, Scenario, Swept
 
 _WORK_DIR = "{{work_dir}}"
 _UNKNOWN_FOLDER = "/work_dir"  # stands for it until the test runs
 _VARIABLE_NAME = r"[A-Za-z_][A-Za-z0-9_]*"
 _MOST_ITEMS = 10_000
 _MARKS_WITH_ARGUMENTS = ("usefixtures", "filterwarnings")
+_SWEEP_LISTS = ("files=", "ignore=", "allow_write=")
 _ANY = 10**9
 _MOST_FAKES = 100_000
 
@@ -101,11 +103,18 @@ def parse_scenarios(text: str, path: Path, registry: Registry) -> list[Scenario]
         if "sweep" in sections:
             raise DirectiveError(sweeps[-1].line, "this makes an item named 'sweep', and so does a scenario")
         groups.append(("sweep", sweeps[-1].line, common))
-    return [
+    scenarios = [
         _Reader(path, registry, directives, chosen).scenario(f"{name}{label}", line, _UNKNOWN_FOLDER)
         for name, line, directives in groups or [(path.stem, 1, common)]
         for label, chosen in _choices(directives).items()
     ]
+    return [shard for scenario in scenarios for shard in _shards(scenario)]
+
+
+def _shards(scenario: Scenario) -> list[Scenario]:
+    if (count := scenario.swept.shards) == 1:
+        return [scenario]
+    return [replace(scenario, name=f"{scenario.name}[{index + 1}of{count}]", shard=index) for index in range(count)]
 
 
 def _checked(line: int, text: str) -> _Directive | None:
@@ -257,7 +266,19 @@ class _Reader:
         self._now.marks.append(Mark(self._line, "xfail", reason=" ".join(reason)))
 
     def _sweep(self, *words: str) -> None:
-        given = {name.replace("-", "_"): value for name, value in key_values(words).items()}
+        repeated = [word for word in words if word.replace("-", "_").startswith(_SWEEP_LISTS)]
+        given: dict[str, Any] = key_values(word for word in words if word not in repeated)
+        given = {name.replace("-", "_"): value for name, value in given.items()}
+        for name, _, value in (word.partition("=") for word in repeated):
+            given.setdefault(name.replace("-", "_"), []).append(value)
+        if "baseline" in given:
+            given["baseline"] = self._beside(given["baseline"])
+        self._now.swept = Swept(
+            shards=read_value("shards", values.whole(1, _MOST_ITEMS), given.pop("shards", 1)),
+            folder=self._beside(given.pop("dir")) if "dir" in given else None,
+            program=split_words(given.pop("program", "")),
+            replay=parse_fault(self._registry, split_words(given.pop("replay"))) if "replay" in given else None,
+        )
         self._now.sweep, self._now.sweep_line = read_sweep_options(self._registry, given), self._line
 
     def _accept(self, *words: str) -> None:

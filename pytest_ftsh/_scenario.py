@@ -1,6 +1,6 @@
 """A scenario: all that the directives say about one run of a script."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,6 +22,15 @@ class SandboxRequest(NamedTuple):
     files: Path | None
 
 
+class Swept(NamedTuple):
+    """The options of `#: sweep` that say what is swept, and not how."""
+
+    shards: int = 1
+    folder: Path | None = None  # in place of the test's own
+    program: Sequence[str] = ()  # in place of the scenario's script
+    replay: Fault | None = None
+
+
 @dataclass
 class Scenario:
     name: str
@@ -40,6 +49,8 @@ class Scenario:
     marks: list[Mark] = field(default_factory=list)
     seed: int | None = None
     clock: str | None = None
+    swept: Swept = field(default_factory=Swept)
+    shard: int = 0
     timeout: float | None = None
     timeout_line: int | None = None
     confined: bool = False

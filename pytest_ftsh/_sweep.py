@@ -10,7 +10,7 @@ from pytest_ftsh._session import repeat_command, session_of
 
 def sweep_scenario(item: pytest.Item, scenario: Scenario, seed: int) -> SweepReport:
     registry, replay = session_of(item.config).registry(), item.config.option.ftsh_replay
-    private = scratch_folders.make_private()
+    private, shard = scratch_folders.make_private(), (scenario.shard, scenario.swept.shards)
     try:
         scenario = scenario.in_folder(f"{private}/work") if scenario.in_folder else scenario
         given = dict(scenario.sweep or {})
@@ -23,15 +23,17 @@ def sweep_scenario(item: pytest.Item, scenario: Scenario, seed: int) -> SweepRep
             *_workdir.trees_to_lay(work, scenario),
         ]
         given["as_root"] = given["as_root"] or bool(scenario.sandbox and scenario.sandbox.as_root)
+        work = str(scenario.swept.folder or work)
         options = SweepOptions(
-            [*(interpreter or ["ftsh"]), str(scenario.script), *scenario.args],
+            scenario.swept.program or [*(interpreter or ["ftsh"]), str(scenario.script), *scenario.args],
             registry,
             _workdir.base_environment(work) | _workdir.settings_for(scenario, item.path, seed),
             work,
             stubs=list(scenario.stubs),
             seed=seed,
             trace=scenario.trace,
-            replay=parse_fault(registry, split_words(replay)) if replay else None,
+            replay=parse_fault(registry, split_words(replay)) if replay else scenario.swept.replay,
+            shard=shard,
             ftsh_options=scenario.options,
             stdin=scenario.stdin,
             replay_prefix=repeat_command(item, seed),

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ftsh_faults._model.kind import FaultKind, hookimpl
     from ftsh_faults._model.options import Option
     from ftsh_faults._run.result import Result
-    from ftsh_faults._sweep.report import SweepReport, SweepRun
+    from ftsh_faults._sweep.report import SweepProblem, SweepReport, SweepRun
     from ftsh_faults._testbed import Testbed
 
 __all__ = [
@@ -30,6 +30,7 @@ __all__ = [
     "Result",
     "SandboxUnavailable",
     "SweepError",
+    "SweepProblem",
     "SweepReport",
     "SweepRun",
     "Testbed",

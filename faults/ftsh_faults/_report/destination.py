@@ -20,6 +20,8 @@ PAGE = ReportForm("timeline or sweep page", rb"(?is)<!doctype html>.*default-src
 SWEEP_JSON = ReportForm("sweep report", rb'(?s)\{(?=.*"format"\s*:)(?=.*"(program|runs)"\s*:)')
 CALLS = ReportForm("list of calls", rb'\{\s*"argv"\s*:')
 TAPE = ReportForm("tape", rb'(?s)\{.*"tape"\s*:')
+SARIF = ReportForm("SARIF file", rb"(?s)\{.*sarif")
+FOUND_TESTS = ReportForm("file that --write-tests wrote", rb"# Written by `ftsh-faults sweep")
 LCOV = ReportForm("LCOV file", rb"(TN|SF):")
 
 

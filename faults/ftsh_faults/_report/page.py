@@ -1,16 +1,16 @@
 """One self-contained HTML page, with no scripts: timelines of runs, and tables of sweeps."""
 
-import html
 import math
-import shlex
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
-from ftsh._internal import Event, Kind, ScriptError, printable, read_source
+from ftsh._internal import Event, Kind, ScriptError, read_source
+from ftsh_faults._report.markup import escaped
 from ftsh_faults._report.spans import Lane, Span, duration, lanes_of
-from ftsh_faults._sweep.report import FINDINGS, SweepReport, SweepRun
+from ftsh_faults._report.sweep_page import sweep_section
+from ftsh_faults._sweep.report import SweepReport
 
 _MOST_EVENTS = 20_000
 _LEAST_WIDTH = 760
@@ -50,24 +50,20 @@ def render(title: str, timelines: Sequence[Timeline], sweeps: Sequence[tuple[str
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">",
-        f"<title>{_text(title)}</title><style>{style}</style></head><body><h1>{_text(title)}</h1>",
+        f"<title>{escaped(title)}</title><style>{style}</style></head><body><h1>{escaped(title)}</h1>",
         f'<p class="legend">{legend} Long stretches are shortened. Point at a bar for details.</p>'
         if timelines
         else "",
         *(part for timeline in timelines for part in _timeline(timeline)),
-        *(part for name, report in sweeps for part in _sweep(name, report)),
+        *(part for number, (name, report) in enumerate(sweeps) for part in sweep_section(name, report, number)),
         "" if timelines or sweeps else "<p>Nothing ran.</p>",
         "</body></html>\n",
     ]
     return "\n".join(parts)
 
 
-def _text(text: object) -> str:
-    return html.escape(printable(str(text)))
-
-
 def _tooltip(lines: Iterable[str]) -> str:
-    return "&#10;".join(map(_text, lines))
+    return "&#10;".join(map(escaped, lines))
 
 
 class _Scale:
@@ -93,11 +89,11 @@ class _Scale:
 def _timeline(timeline: Timeline) -> Iterator[str]:
     events = sorted(timeline.events, key=lambda event: event.time)
     took = duration(events[-1].time - events[0].time) if events else "no events"
-    outcome = _text(timeline.outcome)
+    outcome = escaped(timeline.outcome)
     badge = f'<span class="outcome {outcome}">{outcome}</span>'
-    yield f"<section><h2>{_text(timeline.title)} {badge} <small>{took}</small></h2>"
+    yield f"<section><h2>{escaped(timeline.title)} {badge} <small>{took}</small></h2>"
     if timeline.reason:
-        yield f'<pre class="reason">{"<br>".join(map(_text, timeline.reason.splitlines()))}</pre>'
+        yield f'<pre class="reason">{"<br>".join(map(escaped, timeline.reason.splitlines()))}</pre>'
     if (surplus := len(events) - _MOST_EVENTS) > 0:
         yield f"<p>{surplus:,} events from the middle of the run are not drawn.</p>"
         del events[_MOST_EVENTS // 2 : -_MOST_EVENTS // 2]
@@ -119,14 +115,16 @@ def _lane(lane: Lane, scale: _Scale, source: list[str]) -> Iterator[str]:
     )
     if lane.branch:
         name = f"branch {lane.branch} of {Path(lane.script).name}: {lane.item}"
-    yield f'<div class="row lane"><div class="source">{_text(name)}</div><div class="track"></div></div>'
+    yield f'<div class="row lane"><div class="source">{escaped(name)}</div><div class="track"></div></div>'
     rows: dict[tuple[int, str], list[Span]] = {}
     for span in lane.spans:
         rows.setdefault((span.line, span.row), []).append(span)
     previous = None
     for (line, row), spans in sorted(rows.items(), key=lambda item: (item[0][0], not item[0][1])):
-        code = _text(source[line - 1].expandtabs(4).replace("    ", "  ")) if 0 < line <= len(source) else _text(row)
-        code, previous = code if line != previous or not line else f"&nbsp; &hellip; {_text(row)}", line
+        code = (
+            escaped(source[line - 1].expandtabs(4).replace("    ", "  ")) if 0 < line <= len(source) else escaped(row)
+        )
+        code, previous = code if line != previous or not line else f"&nbsp; &hellip; {escaped(row)}", line
         marks = [span for span in spans if span.is_mark]
         drawn = "".join([*(_bar(span, scale) for span in spans if not span.is_mark), *_marks(marks, scale)])
         yield (
@@ -146,7 +144,7 @@ def _bar(span: Span, scale: _Scale) -> str:
     )
     return (
         f'<span class="bar {span.style}" style="left:{left:.0f}px;width:{width:.0f}px" title="{details}">'
-        f"{_text(label) if width > 2 * _CHARACTER_WIDTH else ''}</span>"
+        f"{escaped(label) if width > 2 * _CHARACTER_WIDTH else ''}</span>"
     )
 
 
@@ -157,32 +155,5 @@ def _marks(marks: list[Span], scale: _Scale) -> Iterator[str]:
         yield (
             f'<span class="mark {mark.style}" style="left:{scale.at[mark.start]:.0f}px;'
             f'max-width:{max(room - 2, 4):.0f}px" '
-            f'title="{_tooltip(mark.details)}">{_text(mark.label)}</span>'
+            f'title="{_tooltip(mark.details)}">{escaped(mark.label)}</span>'
         )
-
-
-def _sweep(title: str, report: SweepReport) -> Iterator[str]:
-    kinds = list(dict.fromkeys(run.kind for run in report.runs))
-    calls: dict[tuple[str, int], dict[str, SweepRun]] = {}
-    for run in report.runs:
-        calls.setdefault((run.command, run.call), {})[run.kind] = run
-    yield f"<section><h2>{_text(title)} <small>{_text(report.summary())}</small></h2><table>"
-    yield f"<tr><th>call</th><th>line</th>{''.join(f'<th>{_text(kind)}</th>' for kind in kinds)}</tr>"
-    for runs in calls.values():
-        first = next(iter(runs.values()))
-        cells = "".join(_verdict(runs[kind]) if kind in runs else "<td></td>" for kind in kinds)
-        call = f"<code>{_text(shlex.join(first.argv))}</code>"
-        yield f"<tr><td>{call}</td><td>{_text(first.location or '')}</td>{cells}</tr>"
-    yield "</table>"
-    yield from (f"<p>Left out: {_text(note)}</p>" for note in report.left_out)
-    yield "</section>"
-
-
-def _verdict(run: SweepRun) -> str:
-    if run.verdict not in FINDINGS:
-        return f'<td class="fine">{_text(run.verdict)}</td>'
-    effects = "".join(f"<li>{_text(difference)}</li>" for difference in run.differences)
-    return (
-        f'<td class="{"fine" if run.accepted else "finding"}"><b>{_text(run.verdict)}</b>{" (accepted)" * run.accepted}'
-        f"<ul>{effects}</ul><details><summary>replay</summary><code>{_text(run.replay)}</code></details></td>"
-    )

@@ -26,6 +26,8 @@ class Ground(Protocol):
 
     def changes(self) -> dict[str, Change]: ...
 
+    def name(self, path: str) -> str: ...
+
     def readable(self, path: str) -> str: ...
 
     def close(self) -> None: ...
@@ -68,9 +70,11 @@ class SandboxGround:
         for path, old, new in changed_files(self._present.layers):
             if old and path not in self._originals:
                 self._originals[path] = read_entry(old, private)
-            change = Change(self._originals[path] if old else None, read_entry(new, private) if new else None)
+            is_rewritten = not (old and new) or os.lstat(old).st_mtime_ns != os.lstat(new).st_mtime_ns
+            after = read_entry(new, private) if new else None
+            change = Change(self._originals[path] if old else None, after, is_rewritten)
             if not (change.after and change.after.kind == "folder" and change.before == change.after):
-                found[self._name(path)] = change
+                found[self.name(path)] = change
         return found
 
     def readable(self, path: str) -> str:
@@ -81,11 +85,15 @@ class SandboxGround:
         self._present.close()
         self._next.close()
 
-    def _name(self, path: str) -> str:
-        for folder, prefix in ((self.folder, ""), (HOME, "~/")):
-            if folder != "/" and is_beneath(path, folder):
-                return prefix + (path[len(folder) + 1 :] or ".")
-        return path
+    def name(self, path: str) -> str:
+        return _named(path, {self.folder: "", HOME: "~/"})
+
+
+def _named(path: str, prefixes: dict[str, str]) -> str:
+    for folder, prefix in prefixes.items():
+        if folder != "/" and is_beneath(path, folder):
+            return prefix + (path[len(folder) + 1 :] or ".")
+    return path
 
 
 class CopyGround:
@@ -98,6 +106,7 @@ class CopyGround:
         self._scratch = f"{private}/scratch"
         self.folder = f"{self._scratch}/work/{os.path.basename(self._original.path) or 'root'}"
         self._before: dict[str, tuple[Entry, int]] | None = None
+        self._prefixes = {self.folder: "", f"{self._scratch}/home": "~/", f"{self._scratch}/tmp": "/tmp/"}
 
     def renew(self) -> tuple[dict[str, str], dict[str, Any]]:
         options = self._options
@@ -115,14 +124,17 @@ class CopyGround:
     def changes(self) -> dict[str, Change]:
         before = self._before or {}
         after: dict[str, tuple[Entry, int]] = {}
-        for folder, prefix in ((self.folder, ""), (f"{self._scratch}/home", "~/"), (f"{self._scratch}/tmp", "/tmp/")):
+        for folder, prefix in self._prefixes.items():
             after |= snapshot(folder, prefix, self._private)
         found = {}
         for name in dict.fromkeys([*before, *after]):
             (old, old_time), (new, new_time) = (files.get(name, (None, 0)) for files in (before, after))
             if old != new or (new and new.kind.endswith("file") and old_time != new_time):
-                found[name] = Change(old, new)
+                found[name] = Change(old, new, old_time != new_time)
         return found
+
+    def name(self, path: str) -> str:
+        return _named(path, self._prefixes)
 
     def readable(self, path: str) -> str:
         return self._original.path + path[len(self.folder) :] if is_beneath(path, self.folder) else path

@@ -14,6 +14,7 @@ from ftsh_faults._model.options import SELECTORS, Option, read_options
 from ftsh_faults._model.registry import Registry
 from ftsh_faults._model.stubs import Stub
 from ftsh_faults._model.words import join_words, key_values, split_words
+from ftsh_faults._sweep.report import SweepReport, read_baseline
 
 MAX_RUNS = 1000
 MAX_MEGABYTES = 100
@@ -70,6 +71,12 @@ class SweepOptions:
     status: int = 0
     trace: bool = True
     seed: int = 0
+    deep: bool = False
+    strict: bool = False
+    ignore: Sequence[str] = ()
+    budget: float | None = None
+    baseline: SweepReport | None = None
+    shard: tuple[int, int] = (0, 1)  # which part, of how many
     replay: Fault | None = None
     plugins: Sequence[str] = ()
     ftsh_options: Sequence[str] = ()
@@ -90,6 +97,8 @@ class SweepOptions:
         valued += [("--allow-write", os.path.abspath(path)) for path in self.allow_write]
         valued += [("--status", self.status), *(("--files", os.path.abspath(path)) for path in self.files)]
         valued += [("--plugin", plugin) for plugin in self.plugins]
+        valued += [("--ignore", glob) for glob in self.ignore]
+        words += ["--deep"] * self.deep + ["--strict"] * self.strict
         words += [f"{flag}={value}" for flag, value in valued if value]
         words += ["--allow-network"] * self.allow_network + ["--unconfined"] * self.unconfined
         words += ["--as-root"] * self.as_root + ["--keep-home"] * self.keep_home + ["--no-trace"] * (not self.trace)
@@ -151,5 +160,10 @@ def read_sweep_options(registry: Registry, given: Mapping[str, Any]) -> dict[str
         "files": Option(lambda paths: [os.fspath(path) for path in each(paths)], ()),
         "keep_home": Option(values.switch, False),
         "status": Option(values.status, 0),
+        "deep": Option(values.switch, False),
+        "strict": Option(values.switch, False),
+        "ignore": Option(lambda globs: [os.fspath(glob) for glob in each(globs)], ()),
+        "budget": Option(values.seconds, None),
+        "baseline": Option(read_baseline, None),
     }
     return read_options("sweep", known, given)

@@ -1,14 +1,36 @@
-"""The results of a sweep: as objects, as text and as JSON."""
+"""The results of a sweep, as objects and as JSON."""
 
-import shlex
+import json
+import os
 from collections import Counter
 from dataclasses import asdict, dataclass, field, fields
-from typing import Any
+from typing import Any, TypeVar
 
-from ftsh._internal import printable
+from ftsh._internal import as_plain_utf8, printable
+from ftsh_faults._errors import FaultError
 
 JSON_FORMAT = 1
-FINDINGS = ("silent", "damaged", "hung", "leaked")
+ERROR, NOTE = "error", "note"
+# The worst comes first.
+MEANINGS = {
+    "destroyed": "data from before the run is gone, emptied or cut short",
+    "damaged": "the check fails afterwards",
+    "blocked": "a healthy run afterwards fails or ends differently",
+    "unrestored": "what a clean run undoes stays done",
+    "silent": "the script reports success, and its work is not done",
+    "hung": "the script never ends",
+    "leaked": "a process outlives the script",
+    "littered": "temporary files stay",
+}
+FINDINGS = tuple(MEANINGS)
+
+_OPERATIONS = {"cd": "cd to {}", ">": "writing {}", "connect": "the connection to {}"}
+_HAPPENINGS = {
+    "fail": "{} fails",
+    "disk-full": "the disk fills up during {}",
+    "interrupt": "Ctrl-C comes during {}",
+    "hang": "{} hangs",
+}
 
 
 @dataclass(frozen=True)
@@ -25,10 +47,27 @@ class SweepRun:
     fault: str = ""
     accepted: bool = False
     accept: str = ""  # what would accept it
+    severity: str | None = None  # "error" or "note", for a finding
+    lasting: bool = False  # the fault hit every later try too
+    injected: str = ""  # the whole fault, with its selectors
 
     @property
     def is_finding(self) -> bool:
         return self.verdict in FINDINGS and not self.accepted
+
+
+@dataclass(frozen=True)
+class SweepProblem:
+    """The findings of one line, or of one root cause."""
+
+    verdict: str
+    severity: str
+    location: str | None
+    summary: str
+    runs: list[int]  # indexes into the report's runs, the worst first
+    source: str = ""
+    cure: str = ""
+    accepted: bool = False
 
 
 @dataclass
@@ -37,29 +76,53 @@ class SweepReport:
     runs: list[SweepRun] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
     interrupted: bool = False
+    problems: list[SweepProblem] = field(default_factory=list)  # the worst first
+    deep: bool = False
+    strict: bool = True  # whether notes fail it too
+    masked: list[str] = field(default_factory=list)  # what differs even between clean runs
+    untried: list[str] = field(default_factory=list)  # for lack of time
+    sources: dict[str, str] = field(default_factory=dict, repr=False)  # of the scripts that have problems
 
     @property
     def findings(self) -> list[SweepRun]:
-        """Those that were not accepted."""
-        return [run for run in self.runs if run.is_finding]
+        """Those that fail the sweep."""
+        return [run for run in self.runs if run.is_finding and (self.strict or run.severity != NOTE)]
 
     def __str__(self) -> str:
-        parts = [_finding(run) for run in self.findings]
-        if accepted := [run for run in self.runs if run.accepted]:
-            parts.append("\n".join(f"accepted: {_heading(run)}" for run in accepted))
-        if self.left_out:
-            parts.append("\n".join(f"left out: {note}" for note in self.left_out))
-        return "\n\n".join([*parts, self.summary()])
+        from ftsh_faults._sweep.text import report_text
+
+        return report_text(self)
 
     def summary(self) -> str:
         verdicts = ", ".join(f"{count} {name}" for name, count in Counter(run.verdict for run in self.runs).items())
-        findings = _counted(len(self.findings), "finding") if self.findings else "no findings"
-        total = f"{_counted(len(self.runs), 'run')}{' before the interruption' if self.interrupted else ''}"
-        return f"{findings} in {total}" + (f": {verdicts}" if verdicts else "")
+        found = counted(len(self.findings), "finding") if self.findings else "no findings"
+        if self.deep:
+            open_ones = Counter(problem.severity for problem in self.problems if not problem.accepted)
+            found = f"{counted(open_ones[ERROR], ERROR)} and {counted(open_ones[NOTE], NOTE)}"
+        total = f"{counted(len(self.runs), 'run')}{' before the interruption' if self.interrupted else ''}"
+        untried = f"; {len(self.untried)} more are untried" if self.untried else ""
+        return f"{found} in {total}" + (f": {verdicts}" if verdicts else "") + untried
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count or 'no'} {noun}{'' if count == 1 else 's'}"
+
+
+def what_happened(run: SweepRun) -> str:
+    subject = _OPERATIONS[run.command].format(run.argv[-1]) if run.command in _OPERATIONS else run.command
+    text = _HAPPENINGS.get(run.kind, f"{{}} meets `{run.kind}`").replace("{}", subject)
+    return printable(text + " for good" * run.lasting)
 
 
 def report_as_json(report: SweepReport) -> dict[str, Any]:
     return {"format": JSON_FORMAT, **asdict(report)}
+
+
+_Record = TypeVar("_Record", SweepRun, SweepProblem, SweepReport)
+
+
+def _read(kind: type[_Record], stored: dict[str, Any]) -> _Record:
+    return kind(**{one.name: stored[one.name] for one in fields(kind) if one.name in stored})
 
 
 def report_from_json(stored: dict[str, Any]) -> SweepReport:
@@ -67,28 +130,28 @@ def report_from_json(stored: dict[str, Any]) -> SweepReport:
     try:
         if stored["format"] > JSON_FORMAT:
             raise ValueError(f"format {stored['format']} needs a newer pytest-ftsh")
-        known = [one.name for one in fields(SweepRun)]
-        runs = [SweepRun(**{name: run[name] for name in known if name in run}) for run in stored["runs"]]
-        for run in runs:
-            texts = [*stored.get("program", []), *run.argv, *run.differences, run.command, run.kind, run.verdict]
-            if not all(isinstance(text, str) for text in texts) or not isinstance(run.call, int):
-                raise TypeError("a field has the wrong type")
-    except (KeyError, TypeError) as error:
+        report = _read(SweepReport, {"program": []} | stored)
+        report.runs = [_read(SweepRun, run) for run in stored["runs"]]
+        report.problems = [_read(SweepProblem, problem) for problem in stored.get("problems", [])]
+        texts = [*report.program, *report.masked, *report.untried, *report.sources.values()]
+        for run in report.runs:
+            texts += [*run.argv, *run.differences, run.command, run.kind, run.verdict, run.location or ""]
+        for problem in report.problems:
+            texts += [problem.source, problem.severity, problem.location or "", report.runs[problem.runs[0]].kind]
+            texts += [report.runs[index].kind for index in problem.runs]
+        if not all(isinstance(text, str) for text in texts) or not all(
+            isinstance(run.call, int) for run in report.runs
+        ):
+            raise TypeError("a field has the wrong type")
+    except (KeyError, TypeError, IndexError, AttributeError) as error:
         raise ValueError(f"not a sweep report ({error})") from None
-    return SweepReport(stored.get("program", []), runs, stored.get("left_out", []), stored.get("interrupted", False))
+    return report
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
-
-
-def _heading(run: SweepRun) -> str:
-    return printable(f"{run.verdict}: {shlex.join(run.argv)}" + (f"  ({run.location})" if run.location else ""))
-
-
-def _finding(run: SweepRun) -> str:
-    outcome = "" if run.status is None else f", and the program's status was {run.status}"
-    lines = [f"fault:  {printable(run.fault)} on call {run.call} of {printable(run.command)}{outcome}"]
-    lines += [f"{'effect:' if not index else '':7} {text}" for index, text in enumerate(run.differences)]
-    lines += [f"accept: {printable(run.accept)}", f"replay: {run.replay}"]
-    return "\n".join([_heading(run), *(f"    {line}" for line in lines)])
+def read_baseline(path: str | os.PathLike[str]) -> SweepReport:
+    try:
+        with open(path, "rb") as file:
+            return report_from_json(json.loads(as_plain_utf8(file.read())))
+    except (OSError, ValueError) as error:
+        why = error.strerror if isinstance(error, OSError) else error
+        raise FaultError(printable(f"cannot use {os.fspath(path)} as a baseline: {why}")) from None

@@ -22,6 +22,27 @@ class Entry(NamedTuple):
     mode: int
     content: bytes  # a digest, if the file is large
     size: int
+    owner: tuple[int, int] = (0, 0)
+
+    @property
+    def is_file(self) -> bool:
+        return self.kind.endswith("file") and self.kind != "special file"
+
+    @property
+    def is_digest(self) -> bool:
+        return self.size > _LARGEST_KEPT
+
+    def holds(self, data: "Entry") -> bool:
+        """Whether all of that file's content is in this one, also if it was compressed or archived."""
+        return self.is_file and (
+            data.content in self.content or b" sum %08x" % zlib.crc32(data.content) in self.content
+        )
+
+    def is_start_of(self, whole: "Entry") -> bool:
+        """Whether it is what a write of that file leaves if it breaks off."""
+        if self.is_digest or whole.is_digest or self.kind != whole.kind or self.content[_TAR_MAGIC] == b"ustar":
+            return self.size < whole.size and (whole.is_digest or b"\0" in self.content or not self.content.isascii())
+        return self.content != whole.content and whole.content.startswith(self.content)
 
 
 class Change(NamedTuple):
@@ -29,6 +50,7 @@ class Change(NamedTuple):
 
     before: Entry | None
     after: Entry | None
+    is_rewritten: bool = True  # and not only given another mode or the like
 
 
 def snapshot(folder: str, prefix: str, scratch: str) -> dict[str, tuple[Entry, int]]:
@@ -44,21 +66,21 @@ def snapshot(folder: str, prefix: str, scratch: str) -> dict[str, tuple[Entry, i
 
 def read_entry(entry: str, private: str) -> Entry:
     about, scratch = os.lstat(entry), os.fsencode(private)
-    mode = stat.S_IMODE(about.st_mode)
+    mode, owner = stat.S_IMODE(about.st_mode), (about.st_uid, about.st_gid)
     if stat.S_ISLNK(about.st_mode):
         return Entry("link", 0, os.fsencode(os.readlink(entry)).replace(scratch, SCRATCH.encode()), 0)
     if not stat.S_ISREG(about.st_mode):
-        return Entry("folder" if stat.S_ISDIR(about.st_mode) else "special file", mode, b"", 0)
+        return Entry("folder" if stat.S_ISDIR(about.st_mode) else "special file", mode, b"", 0, owner)
     try:
         with open(entry, "rb") as file:
             if about.st_size > _LARGEST_KEPT:
-                return Entry("file", mode, b"\0" + hashlib.file_digest(file, "sha256").digest(), about.st_size)
+                return Entry("file", mode, b"\0" + hashlib.file_digest(file, "sha256").digest(), about.st_size, owner)
             raw = file.read()
         content = _listed(inside := _unzipped(raw))
         kind = "file" if inside is raw else "gzip file"
     except PermissionError:
         kind, content = "file", b"\0"
-    return Entry(kind, mode, content.replace(scratch, SCRATCH.encode()), about.st_size)
+    return Entry(kind, mode, content.replace(scratch, SCRATCH.encode()), about.st_size, owner)
 
 
 def _unzipped(content: bytes) -> bytes:

@@ -1,38 +1,45 @@
-"""Running a sweep: clean runs first, then one run for each call and kind."""
+"""Running a sweep: clean runs first, then one run for each call and fault."""
 
 import os
 import queue
-import shlex
 import time
 from collections import Counter
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, as_completed
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
+from dataclasses import replace
 
 from ftsh._internal import printable
 from ftsh_faults._errors import SweepError
 from ftsh_faults._model.fault import Fault, command_fault
-from ftsh_faults._model.words import join_words
+from ftsh_faults._run.description import Repetition
+from ftsh_faults._sweep.cases import Case, cases_for, promise
 from ftsh_faults._sweep.clean import objection
-from ftsh_faults._sweep.differences import Verdict, judge
-from ftsh_faults._sweep.options import SweepOptions, SweptKind
-from ftsh_faults._sweep.report import FINDINGS, SweepReport, SweepRun
-from ftsh_faults._sweep.targets import Target, choose, describe, error_status, find_targets, unmatched_names
-from ftsh_faults._sweep.trial import Trial, Worker
+from ftsh_faults._sweep.differences import masked_names, was_retried
+from ftsh_faults._sweep.judge import Judge, Verdict
+from ftsh_faults._sweep.options import SweepOptions
+from ftsh_faults._sweep.problems import Findings
+from ftsh_faults._sweep.report import SweepReport
+from ftsh_faults._sweep.targets import Target, choose, describe, find_targets, unmatched_names
+from ftsh_faults._sweep.trial import Setting, Trial, Worker
 
 _CLEAN_TIMEOUT = 600.0
 _SPARE_TIME, _SLOWDOWN = 10.0, 10
+_HANG_HURRY = 4  # a thread that polls keeps a hang from looking like a deadlock, and then only time tells
 _SHORT_DELAY = 0.5
+_OTHER_TIME, _OTHER_PIDS = 1.0, 3
 
 Progress = Callable[[SweepReport, int], None]
+_Outcome = tuple[Fault, Trial, Verdict]
 
 
 def sweep(options: SweepOptions, report: SweepReport | None = None, progress: Progress | None = None) -> SweepReport:
     """`report` is filled as the runs end, so that it holds what was found if the sweep is interrupted."""
     report = SweepReport(list(options.argv)) if report is None else report
+    report.deep, report.strict = options.deep, options.strict or not options.deep
     _check_feasible(options)
     with ExitStack() as cleanup:
-        _Sweep(options, cleanup).run(report, progress or (lambda report, total: None))
+        _Sweep(options, report, cleanup).run(progress or (lambda report, total: None))
     return report
 
 
@@ -45,36 +52,45 @@ def _check_feasible(options: SweepOptions) -> None:
 
 
 class _Sweep:
-    def __init__(self, options: SweepOptions, cleanup: ExitStack) -> None:
+    """Hands the cases to its workers, and makes sure of each problem once."""
+
+    def __init__(self, options: SweepOptions, report: SweepReport, cleanup: ExitStack) -> None:
         self._options = options
+        self._report = report
         self._cleanup = cleanup
         self._workers: list[Worker] = []
         self._free: queue.SimpleQueue[Worker] = queue.SimpleQueue()
-        self._cleans: list[Trial] = []
-        self._timeout = options.timeout or _CLEAN_TIMEOUT
+        self._deadline = time.monotonic() + (options.budget or float("inf"))
+        self._setting = Setting(options.timeout or _CLEAN_TIMEOUT, Repetition(int(time.time()), options.seed))
+        self._findings = Findings(options, report)
+        self._confirmed: set[tuple[object, ...]] = set()
 
-    def run(self, report: SweepReport, progress: Progress) -> None:
-        options, worker = self._options, self._new_worker()
-        began = time.monotonic()
-        self._cleans = [self._clean_run(worker), self._clean_run(worker)]
-        self._timeout = options.timeout or _SPARE_TIME + _SLOWDOWN * (time.monotonic() - began) / 2
-        if options.replay:
-            report.runs.append(self._replay(worker, options.replay))
+    def run(self, progress: Progress) -> None:
+        options, report, worker = self._options, self._report, self._new_worker()
+        self._learn(worker)
+        if options.replay and self._replay(worker, options.replay):
             return
-        found = find_targets(self._observe(worker), self._cleans, options)
+        studied = self._observe(worker)
+        found = find_targets(studied, self._judge.cleans, options)
         targets, report.left_out = choose(found, options)
-        cases = [(target, kind) for target in targets for kind in options.kinds]
-        if len(cases) > options.max_runs:
+        cases = cases_for(targets, studied, options, self._judge.is_remote)
+        if options.replay:
+            cases = self._cases_like(options.replay, cases)
+        report.left_out += unmatched_names(found, options)
+        if options.deep and not worker.is_traced:
+            report.left_out.append("full disks, Ctrl-C and the script's own operations: they need the tracer")
+        own = _shard(cases, *options.shard)
+        if len(own) > options.max_runs and not options.budget:
             raise SweepError(
-                f"the sweep needs {len(cases)} runs, and the cap is {options.max_runs}. "
+                f"the sweep needs {len(own)} runs, and the cap is {options.max_runs}. "
                 "Narrow it with --only or --skip, or raise --max-runs."
             )
-        report.left_out += unmatched_names(found, options)
-        for _ in range(min(options.jobs, len(cases)) - 1):
+        for _ in range(min(options.jobs, len(own)) - 1):
             self._new_worker()
-        self._run_cases(cases, report, progress)
-        if not report.runs:
+        self._run_cases(own, progress)
+        if not report.runs and (own or not cases):
             reasons = report.left_out if found else ["the program made no call, so there was nothing to fail"]
+            reasons += ["the budget was spent on the clean runs"] * bool(report.untried)
             raise SweepError("\n  ".join(["the sweep made no run, so it shows nothing:", *reasons]))
 
     def _new_worker(self) -> Worker:
@@ -83,102 +99,155 @@ class _Sweep:
         self._free.put(worker)
         return worker
 
-    def _run_cases(self, cases: list[tuple[Target, SweptKind]], report: SweepReport, progress: Progress) -> None:
-        done: dict[int, SweepRun] = {}
+    def _learn(self, worker: Worker) -> None:
+        """The second clean run has another time and other pids, which shows what depends on those."""
+        options, usual, began = self._options, self._setting.repetition, time.monotonic()
+        setting = replace(self._setting, is_studied=options.deep)
+        varied = replace(usual, start=usual.start + _OTHER_TIME, skipped_pids=_OTHER_PIDS)
+        first = self._clean_run(worker, setting)
+        took = time.monotonic() - began
+        self._setting = replace(self._setting, timeout=options.timeout or _SPARE_TIME + _SLOWDOWN * took)
+        second = worker.run_again(self._later()) if options.deep else None
+        self._judge = Judge(options, [first, self._clean_run(worker, replace(setting, repetition=varied))], second)
+        self._second = second
+        self._report.masked = masked_names(self._judge.cleans)
+
+    def _later(self) -> Setting:
+        usual = self._setting.repetition
+        return replace(
+            self._setting, repetition=replace(usual, start=time.time(), seed=usual.seed + 1, skipped_pids=_OTHER_PIDS)
+        )
+
+    def _clean_run(self, worker: Worker, setting: Setting) -> Trial:
+        trial = worker.run(None, setting)
+        if problem := objection(trial, self._options, worker.has_sandbox):
+            raise SweepError(problem)
+        return trial
+
+    def _observe(self, worker: Worker) -> Trial:
+        """A run that also learns each call's status and line. With no tracer, that can disturb a bash script."""
+        if worker.is_traced:
+            return self._judge.cleans[0]
+        trial = worker.run(None, replace(self._setting, observe=True, report_lines=True, is_studied=True))
+        made = [Counter(call.command for call in run.calls) for run in (trial, *self._judge.cleans)]
+        if trial.result.status != self._options.status or made[0] not in made[1:]:
+            trial = worker.run(None, replace(self._setting, observe=True, is_studied=True))
+        return trial
+
+    def _run_cases(self, cases: list[Case], progress: Progress) -> None:
+        order = {id(case): float(index) for index, case in enumerate(cases)}
+        if self._options.budget:
+            cases = sorted(cases, key=lambda case: promise(case, self._judge.is_remote(case.target.call)))
         with ThreadPoolExecutor(len(self._workers)) as pool:
             try:
-                futures: dict[Future[SweepRun | None], int] = {
-                    pool.submit(self._run_case, *case): index for index, case in enumerate(cases)
-                }
-                progress(report, len(cases))
-                for future in as_completed(futures):
-                    if run := future.result():
-                        done[futures[future]] = run
-                        report.runs = [done[index] for index in sorted(done)]
-                    else:
-                        target = cases[futures[future]][0]
-                        report.left_out.append(printable(f"{describe(target)}: it is not made in every run"))
-                    progress(report, len(cases))
+                running = {pool.submit(self._run_case, case): case for case in cases}
+                while running:
+                    progress(self._report, len(self._report.runs) + len(running))
+                    for future in wait(running, return_when=FIRST_COMPLETED).done:
+                        case = running.pop(future)
+                        if follower := self._take(case, future, order[id(case)]):
+                            order[id(follower)] = order[id(case)] + 0.5
+                            running[pool.submit(self._run_case, follower)] = follower
             except BaseException:
                 pool.shutdown(wait=False, cancel_futures=True)
                 for worker in self._workers:
                     worker.interrupt()
                 raise
 
-    def _clean_run(self, worker: Worker) -> Trial:
-        trial = worker.run(None, self._timeout)
-        if problem := objection(trial, self._options, worker.has_sandbox):
-            raise SweepError(problem)
-        return trial
+    def _take(self, case: Case, future: Future[_Outcome | None], position: float) -> Case | None:
+        """Record how a case went, and give the one that follows from it."""
+        target = case.target
+        try:
+            outcome = future.result()
+        except TimeoutError:
+            self._report.untried.append(printable(f"{case.kind} on {describe(target)}"))
+            return None
+        if not outcome:
+            self._report.left_out.append(printable(f"{describe(target)}: it is not made in every run"))
+            return None
+        fault, trial, verdict = outcome
+        self._findings.add(position, fault, trial, verdict, target.call.argv, target.number, target.location)
+        is_once = self._options.deep and case.kind == "fail" and not case.is_lasting
+        return case.lasting() if is_once and was_retried(trial, self._judge.cleans) else None
 
-    def _observe(self, worker: Worker) -> Trial:
-        """A run that also learns each call's status and line. Tracing lines can disturb a bash script."""
-        if worker.is_traced:
-            return self._cleans[0]
-        trial = worker.run(None, self._timeout, observe=True, report_lines=True)
-        made = [Counter(call.command for call in run.calls) for run in (trial, *self._cleans)]
-        if trial.result.status != self._options.status or made[0] not in made[1:]:
-            trial = worker.run(None, self._timeout, observe=True)
-        return trial
-
-    def _run_case(self, target: Target, kind: SweptKind) -> SweepRun | None:
-        command, options = target.call.command, dict[str, object](kind.options)
-        if kind.name in ("fail", "partial") and (status := error_status(command)):
-            options.setdefault("status", status)
+    def _run_case(self, case: Case) -> _Outcome | None:
+        """Raises TimeoutError once the budget is spent."""
         worker = self._free.get()
         try:
-            for selector in target.selectors:
-                fault = command_fault(self._options.registry, command, kind.name, options | selector)
-                if (trial := worker.run(fault, self._timeout)).fired:
-                    verdict = self._confirmed(worker, fault, trial)
-                    return self._record(fault, trial, verdict, target.call.argv, target.number, target.location)
+            for fault in case.faults(self._options):
+                if (trial := self._run_in_time(worker, fault)).fired:
+                    return fault, trial, self._verdict(worker, fault, trial, case.target.location)
             return None
         finally:
             self._free.put(worker)
 
-    def _replay(self, worker: Worker, fault: Fault) -> SweepRun:
-        trial = worker.run(fault, self._timeout)
-        own = [call for call in trial.calls if call.command == fault.target]
-        if not (hit := next((call for call in own if call.fault), None)):
+    def _run_in_time(self, worker: Worker, fault: Fault | None) -> Trial:
+        if (left := self._deadline - time.monotonic()) <= 0:
+            raise TimeoutError
+        timeout = self._setting.timeout
+        if fault and fault.kind.name == "hang" and self._options.deep and not self._options.timeout:
+            timeout /= _HANG_HURRY
+        trial = worker.run(fault, replace(self._setting, timeout=min(timeout, left)))
+        if trial.ending.timed_out_at and left < timeout:
+            raise TimeoutError
+        return trial
+
+    def _replay(self, worker: Worker, fault: Fault) -> bool:
+        if not (trial := worker.run(fault, self._setting)).hits:
+            return False
+        hit = trial.hits[0]
+        number = [call for call in (*trial.calls, *trial.operations) if call.command == hit.command].index(hit) + 1
+        verdict = self._verdict(worker, fault, trial, trial.location(hit))
+        self._findings.add(0, fault, trial, verdict, hit.argv, number, trial.location(hit))
+        return True
+
+    def _cases_like(self, fault: Fault, cases: list[Case]) -> list[Case]:
+        """A mended script may give the command other arguments, so then each of its calls gets the fault."""
+        own = [case for case in cases if case.target.call.command == fault.target]
+        targets: dict[int, Target] = {id(case.target): case.target for case in own}
+        if not own:
             raise SweepError(f"the fault `{fault}` never fired: the program no longer makes that call")
-        location = trial.location(hit)
-        return self._record(fault, trial, self._confirmed(worker, fault, trial), hit.argv, own.index(hit) + 1, location)
+        self._report.left_out.append(f"the fault `{fault}` never fired, so each call of that command got its kind")
+        given = {
+            name: value for name, _, value in (word.partition("=") for word in fault.words[2:]) if name in fault.options
+        }
+        return [case for case in own if case.kind == fault.kind.name] or [
+            Case(target, fault.kind.name, given) for target in targets.values()
+        ]
 
-    def _confirmed(self, worker: Worker, fault: Fault, trial: Trial) -> Verdict:
-        """Replay a finding between two more clean runs, which show what else varies just now.
+    def _verdict(self, worker: Worker, fault: Fault, trial: Trial, location: str | None) -> Verdict:
+        def judged(judge: Judge, trial: Trial) -> Verdict:
+            return judge.verdict(trial, lambda: worker.run_again(self._later()))
 
-        In the second, the call is held back until all else waits, which shows what depends on its timing.
-        """
-        has_check = bool(self._options.check)
-        if (verdict := judge(trial, self._cleans, has_check)).name not in FINDINGS:
+        verdict = judged(self._judge, trial)
+        key = verdict.name, verdict.severity, verdict.cause or location or fault
+        is_certain = verdict.is_certain and (self._confirmed or verdict.name == "hung")
+        if not verdict.severity or is_certain or key in self._confirmed:
             return verdict
-        selector = {"args": fault.selectors.args, "on": fault.selectors.on, "seconds": _SHORT_DELAY}
-        delay = command_fault(self._options.registry, fault.target, "slow", selector)
-        before, replay, after = (worker.run(one, self._timeout) for one in (None, fault, delay))
-        cleans = [*self._cleans, *(run for run in (before, after) if run.result.status == self._options.status)]
-        verdicts = [judge(run, cleans, has_check) for run in (replay, trial) if run.fired]
-        return next((verdict for verdict in verdicts if verdict.name not in FINDINGS), verdicts[0])
+        judge = self._doubting_judge(worker, fault, trial)
+        if (replay := self._run_in_time(worker, fault)).fired and not (again := judged(judge, replay)).severity:
+            return again
+        self._confirmed.add(key)
+        return again if replay.fired else verdict
 
-    def _record(
-        self, fault: Fault, trial: Trial, verdict: Verdict, argv: list[str], number: int, location: str | None
-    ) -> SweepRun:
-        options, kind = self._options, fault.kind.name
-        accepted = verdict.name in FINDINGS and any(
-            known.covers([fault.target, *argv[1:]], kind) for known in options.accept
-        )
-        narrowed = [] if fault.selectors.args is None else [f"args={fault.selectors.args}"]
-        acceptance = join_words([fault.target, kind, *narrowed])
-        return SweepRun(
-            command=fault.target,
-            call=number,
-            argv=argv,
-            kind=kind,
-            verdict=verdict.name,
-            status=None if trial.hung else trial.result.status,
-            differences=verdict.differences,
-            replay=options.replay_command(fault),
-            location=location,
-            fault=" ".join(word for word in fault.words[1:] if not word.startswith(("args=", "on="))),
-            accepted=accepted,
-            accept=f"#: accept {acceptance}" if options.replay_prefix else f"--accept {shlex.quote(acceptance)}",
-        )
+    def _doubting_judge(self, worker: Worker, fault: Fault, trial: Trial) -> Judge:
+        """It knows one more clean run, in which the call is held back until all else waits.
+
+        That shows what depends on the call's timing.
+        """
+        selector = {"args": fault.selectors.args, "on": fault.selectors.on, "seconds": _SHORT_DELAY}
+        is_own = trial.hits[0].is_operation
+        delay = None if is_own else command_fault(self._options.registry, fault.target, "slow", selector)
+        extra = self._run_in_time(worker, delay)
+        is_clean = extra.result.status == self._options.status and not extra.hung
+        return Judge(self._options, [*self._judge.cleans, *[extra] * is_clean], self._second)
+
+
+def _shard(cases: list[Case], index: int, count: int) -> list[Case]:
+    """The cases of one line stay together, so that it is one problem. Sorting gives every host the same parts."""
+
+    def line_of(case: Case) -> str:
+        return case.target.location or case.target.call.command
+
+    own = set(sorted({line_of(case) for case in cases})[index::count])
+    return [case for case in cases if line_of(case) in own]

@@ -4,7 +4,7 @@ import re
 import shlex
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
 
@@ -31,6 +31,13 @@ class Target:
     location: str | None
     mentions: int  # how many lines of the script name the command
     selectors: list[dict[str, object]]  # ways to pick this call, the most exact first
+    is_in_loop: bool = False
+
+    @property
+    def group(self) -> tuple[object, ...]:
+        """The same for each round of a loop."""
+        flags = tuple(re.sub(r"\d+|=.*", "", word) for word in self.call.argv[1:] if word.startswith("-"))
+        return self.call.command, self.location, flags
 
 
 def error_status(command: str) -> int | None:
@@ -39,22 +46,28 @@ def error_status(command: str) -> int | None:
 
 def find_targets(observed: Trial, cleans: Sequence[Trial], options: SweepOptions) -> list[Target]:
     targets, launchers = [], {call.parent for call in observed.calls if _only_launches(call.parent, call)}
-    for command in dict.fromkeys(call.command for call in observed.calls):
-        own = [call for call in observed.calls if call.command == command]
-        samples = [[_arguments(call) for call in run.calls if call.command == command] for run in (observed, *cleans)]
+    calls = _calls_of(observed, options)
+    for command in dict.fromkeys(call.command for call in calls):
+        own = [call for call in calls if call.command == command]
+        runs = (_calls_of(run, options) for run in (observed, *cleans))
+        samples = [[_arguments(call) for call in made if call.command == command] for made in runs]
         noise = Noise(samples, mask_numbers=False)
         for number, call in enumerate(own, 1):
             globs = dict.fromkeys(noise.as_glob(_arguments(call), loosely) for loosely in (False, True))
             selectors = [_selector(glob, samples[0][:number]) for glob in globs] if len(own) > 1 else []
+            if call.is_operation and (place := observed.places.get(call)) and place.is_inherited:
+                continue  # an installed program's own business
             mentions = _mentions(observed.places.get(call), command)
             targets.append(Target(call, number, observed.location(call), mentions, [*selectors, {"on": number}]))
     # The calls of one pipeline start in any order, so those of one line are sorted by name.
     first_seen: dict[object, int] = {}
-    order = {
-        call: first_seen.setdefault(observed.location(call) or call, index) for index, call in enumerate(observed.calls)
-    }
+    order = {call: first_seen.setdefault(observed.location(call) or call, index) for index, call in enumerate(calls)}
     targets = [target for target in targets if not (target.call.is_interpreter or target.call in launchers)]
     return sorted(targets, key=lambda target: (order[target.call], target.call.command))
+
+
+def _calls_of(run: Trial, options: SweepOptions) -> list[CallRecord]:
+    return sorted([*run.calls, *run.operations], key=lambda call: call.time) if options.deep else run.calls
 
 
 def choose(targets: list[Target], options: SweepOptions) -> tuple[list[Target], list[str]]:
@@ -68,12 +81,12 @@ def choose(targets: list[Target], options: SweepOptions) -> tuple[list[Target], 
         elif call.status and not (call.status == 1 and error_status(call.command)):
             notes.append(f"{describe(target)}: it fails in the clean run, with status {call.status}")
         else:
-            flags = tuple(re.sub(r"\d+|=.*", "", word) for word in call.argv[1:] if word.startswith("-"))
-            groups.setdefault((call.command, target.location, flags), []).append(target)
-    chosen = set()
+            groups.setdefault(target.group, []).append(target)
+    chosen: dict[CallRecord, Target] = {}
     for group in groups.values():
         sample = _sample(group, options) if _is_loop(group, options) else group
-        chosen |= {target.call for target in sample}
+        is_in_loop = bool(options.loop_sample and group[0].location) and group[0].mentions < len(group)
+        chosen |= {target.call: replace(target, is_in_loop=is_in_loop) for target in sample}
         if len(sample) < len(group):
             where = f" at {group[0].location}" if group[0].location else ""
             numbers = ", ".join(str(target.number) for target in sample)
@@ -83,7 +96,7 @@ def choose(targets: list[Target], options: SweepOptions) -> tuple[list[Target], 
             )
     if excluded:
         notes.append("by --only or --skip: " + ", ".join(f"{name} ({count})" for name, count in excluded.items()))
-    return [target for target in targets if target.call in chosen], [printable(note) for note in notes]
+    return [chosen[target.call] for target in targets if target.call in chosen], [printable(note) for note in notes]
 
 
 def unmatched_names(targets: list[Target], options: SweepOptions) -> list[str]:

@@ -7,14 +7,16 @@ import zlib
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from functools import lru_cache
 from pathlib import Path
 
 import ftsh_faults._sandbox.landlock as landlock
 from ftsh._internal import Leftover, WarmProcess, spooled
 from ftsh_faults._errors import SandboxUnavailable, SweepError
-from ftsh_faults._model.call import CallRecord
+from ftsh_faults._model.call import CallRecord, FileUse
 from ftsh_faults._model.fault import Fault
-from ftsh_faults._run.description import Run
+from ftsh_faults._run.description import Repetition, Run
 from ftsh_faults._run.execute import execute
 from ftsh_faults._run.injector import Injector
 from ftsh_faults._run.prepare import start_warm_process
@@ -38,6 +40,15 @@ trap 'printf -v FTSH_FAULTS_LINE "%s %s:%s%.0s" "$LINENO" "${BASH_LINENO[*]-}" "
 
 
 @dataclass(frozen=True)
+class Setting:
+    timeout: float
+    repetition: Repetition
+    is_studied: bool = False
+    observe: bool = False  # these two are for a run with no tracer, which otherwise learns no statuses and no lines
+    report_lines: bool = False
+
+
+@dataclass(frozen=True, eq=False)
 class Trial:
     ending: Ending
     stdout: str
@@ -47,6 +58,12 @@ class Trial:
     fired: bool
     misses: list[str]  # calls that no stub answered
     failed_check: str | None  # what the check printed
+    stderr: str  # its end
+    operations: list[CallRecord]  # the script's own, as far as they were watched
+    hits: list[CallRecord]  # the calls and operations that met the fault
+    uses: list[FileUse]  # with paths as `changes` has them
+    named: dict[CallRecord, list[str]]  # likewise, what each call's arguments could mean as paths
+    sources: dict[str, str]  # of the scripts that `places` names
 
     @property
     def result(self) -> Result:
@@ -59,6 +76,11 @@ class Trial:
     @property
     def leaks(self) -> list[Leftover]:
         return self.result.leaks
+
+    def source_line(self, call: CallRecord, offset: int = 0) -> str:
+        place = self.places.get(call)
+        lines = self.sources[place.path].split("\n") if place else []
+        return lines[place.line - 1 + offset].strip() if place and 0 < place.line + offset <= len(lines) else ""
 
     def location(self, call: CallRecord) -> str | None:
         return f"{place.path}:{place.line}" if (place := self.places.get(call)) else None
@@ -120,35 +142,67 @@ class Worker:
     def close(self) -> None:
         self._cleanup.close()
 
-    def run(self, fault: Fault | None, timeout: float, observe: bool = False, report_lines: bool = False) -> Trial:
-        """The last two are for a run with no tracer, which otherwise learns no statuses and no lines."""
-        injector, run = self._injector, self._describe(timeout, report_lines)
+    def run(self, fault: Fault | None, setting: Setting) -> Trial:
+        self._renewal = self._ground.renew()
+        return self._run(fault, setting)
+
+    def run_again(self, setting: Setting) -> Trial:
+        """A healthy run on what the last one left."""
+        return self._run(None, setting)
+
+    def _run(self, fault: Fault | None, setting: Setting) -> Trial:
+        injector, run = self._injector, self._describe(setting)
         injector.start_afresh()
-        injector.dispatcher.observing = observe
+        injector.dispatcher.observing = setting.observe
         if fault:
-            injector.add_fault(fault, run.cwd, "", may_hide=False)
+            injector.add_fault(_with_complaint(fault), run.cwd, "", may_hide=False)
         ending = execute(injector, self._warm, run)
-        calls = [call for call in injector.calls() if not call.is_builtin]
+        everything = [call for call in injector.calls() if not call.is_builtin or call.command == "cd" or call.fault]
+        calls = [call for call in everything if not (call.is_builtin or call.is_operation)]
         if not self.is_traced:
             _guess_origins(calls, run, ending)
-        places = self._places(calls)
-        for call in calls:
+        hits = [call for call in everything if call.fault]
+        places, sources = self._places([*everything, *(use.by for use in ending.uses)])
+        named = {call: self._named_by(call) for call in (everything if setting.is_studied else hits)}
+        for call in everything:
             call.argv = [self._general(word) for word in call.argv]
-        fired, misses = bool(injector.plan.firings), [complaint for _, complaint in injector.plan.misses]
-        changes = {name: change for name, change in self._ground.changes().items() if not _is_cache(name)}
         return Trial(
-            ending, self._general(_comparable(ending.result)), changes, calls, places, fired, misses, self._check(run)
+            ending=ending,
+            stdout=self._general(_comparable(ending.result)),
+            stderr=self._general(spooled(ending.result, "stderr").tail()),
+            changes={name: change for name, change in self._ground.changes().items() if self._counts(name)},
+            calls=calls,
+            operations=[call for call in everything if call.is_builtin or call.is_operation],
+            hits=hits,
+            places=places,
+            sources=sources,
+            named=named,
+            uses=[use._replace(paths=[self._ground.name(path) for path in use.paths]) for use in ending.uses],
+            fired=bool(injector.plan.firings),
+            misses=[complaint for _, complaint in injector.plan.misses],
+            failed_check=self._check(run),
         )
 
-    def _describe(self, timeout: float, report_lines: bool) -> Run:
+    def _counts(self, name: str) -> bool:
+        globs = (form for glob in self._options.ignore for form in (glob, f"{glob.rstrip('/')}/*", f"*/{glob}"))
+        spellings = (name, os.path.join(self._folder, name), f"./{name}")
+        is_cache = is_beneath(name, "~/.cache") or "__pycache__" in name.split("/")
+        return not (is_cache or any(fnmatchcase(spelling, glob) for glob in globs for spelling in spellings))
+
+    def _named_by(self, call: CallRecord) -> list[str]:
+        words = [word.rpartition("=")[2] if word.startswith("-") else word for word in call.argv[1:]]
+        paths = (os.path.normpath(os.path.join(call.cwd, word)) for word in words if word and word[0] != "-")
+        return [self._ground.name(re.sub("^/var/(?=run/)", "/", path)) for path in paths]
+
+    def _describe(self, setting: Setting) -> Run:
         options, folder = self._options, self._ground.folder
-        own_environment, surroundings = self._ground.renew()
+        own_environment, surroundings = self._renewal
         environment = {**options.environment, **own_environment, "PWD": folder}
         environment.pop("OLDPWD", None)
         folders = command_in(self._folder, folder, ["", *environment.get("PATH", os.defpath).split(os.pathsep)])[1:]
         environment["PATH"] = os.pathsep.join(folders)
         overrides = {name: value for name, value in environment.items() if name.startswith("FTSH_")}
-        if report_lines:
+        if setting.report_lines:
             overrides["BASH_ENV"] = f"{self._injector.private}/line-reporter"
             overrides["FTSH_FAULTS_BASH_ENV"] = environment.get("BASH_ENV", "")
         script, args, flags = self._program(environment["PATH"])
@@ -156,7 +210,9 @@ class Worker:
             args=args,
             cwd=folder,
             environment=environment,
-            timeout=timeout,
+            timeout=setting.timeout,
+            is_studied=setting.is_studied,
+            repetition=setting.repetition,
             script=script,
             options=flags,
             stdin=options.stdin,
@@ -168,14 +224,14 @@ class Worker:
             **surroundings,
         )
 
-    def _places(self, calls: list[CallRecord]) -> dict[CallRecord, Place]:
+    def _places(self, calls: list[CallRecord]) -> tuple[dict[CallRecord, Place], dict[str, str]]:
         places, folder = Places(self._ground.readable), self._ground.folder.rstrip("/")
-        found = {call: places.of(call) for call in calls}
-        return {
-            call: place._replace(path=os.path.normpath(place.path).removeprefix(f"{folder}/"))
-            for call, place in found.items()
-            if place
-        }
+        found = {call: place for call in calls if (place := places.of(call))}
+        shown = {place.path: os.path.normpath(place.path).removeprefix(f"{folder}/") for place in found.values()}
+        return (
+            {call: place._replace(path=shown[place.path]) for call, place in found.items()},
+            {name: _decoded(places.text(os.path.join(folder, path)) or b"") for path, name in shown.items()},
+        )
 
     def _general(self, text: str) -> str:
         return text.replace(self._injector.private, SCRATCH)
@@ -198,15 +254,35 @@ class Worker:
         self._injector.start_afresh()
         self._injector.dispatcher.observing = False
         check = replace(
-            run, args=["/bin/sh", "-c", self._options.check], script=None, stdin=None, virtual=False, overrides={}
+            run,
+            is_studied=False,
+            repetition=None,
+            args=["/bin/sh", "-c", self._options.check],
+            script=None,
+            stdin=None,
+            virtual=False,
+            overrides={},
         )
         result = execute(self._injector, self._warm, check).result
         said = spooled(result, "stdout").tail() + spooled(result, "stderr").tail()
         return self._general(said).strip() if result.status else None
 
 
-def _is_cache(name: str) -> bool:
-    return is_beneath(name, "~/.cache") or "__pycache__" in name.split("/")
+@lru_cache(maxsize=64)
+def _decoded(source: bytes) -> str:
+    """Cached, so that the runs of a sweep share one copy."""
+    return os.fsdecode(source)
+
+
+def complaint_of(command: str) -> str:
+    return f"{command}: Input/output error\n"
+
+
+def _with_complaint(fault: Fault) -> Fault:
+    """Real commands say why they fail, and some scripts look only at that."""
+    if fault.kind.name != "fail" or fault.options.get("stderr") != "":
+        return fault
+    return replace(fault, options={**fault.options, "stderr": complaint_of(fault.target)})
 
 
 def _guess_origins(calls: list[CallRecord], run: Run, ending: Ending) -> None:

@@ -1,0 +1,121 @@
+"""What a clean run undoes or clears away, and this run did not."""
+
+import os
+import re
+import shlex
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ftsh._internal import printable
+from ftsh_faults._model.call import CallRecord
+from ftsh_faults._sweep.flow import Flow
+from ftsh_faults._sweep.grounds import TEMPORARY
+from ftsh_faults._sweep.trial import Trial
+from ftsh_faults._trace.paths import is_beneath
+
+# Words of command lines that undo each other. `un` and `de` before a word are known without being listed.
+_OPPOSITES = [
+    set(pair.split("/"))
+    for pair in "stop/start stop/restart mount/umount disable/enable down/up off/on pause/resume suspend/resume "  # noqa: SIM905
+    "freeze/thaw drain/uncordon attach/detach open/close add/del add/remove add/delete create/remove create/delete "
+    "create/destroy create/rm run/rm -A/-D -I/-D ro/rw false/true acquire/release login/logout +i/-i".split()
+]
+_REMOVERS = ("rm", "rmdir", "unlink", "shred")
+_SCRATCH_NAME = re.compile(r"(?i)te?mp|lock|lck|pid|new|part|bak|old|log|work|~$")
+
+
+class Undoing(NamedTuple):
+    done: CallRecord
+    undone: CallRecord
+    word: str  # what tells the second from the first
+
+
+def _words(call: CallRecord) -> list[str]:
+    return [call.command, *(part for word in call.argv[1:] for part in re.split("[=,]", word))]
+
+
+def _undoes(first: str, second: str) -> bool:
+    first, second = (word.removeprefix("--") for word in (first, second))
+    if first == second or second in (f"un{first}", f"de{first}") or {first, second} in _OPPOSITES:
+        return first != second
+    stems = (at for at in range(1, len(first)) if first[:at] == second[:at])  # as in ifdown and ifup
+    return any({first[at:].lower(), second[at:].lower()} in _OPPOSITES for at in stems)
+
+
+def _undoing(done: CallRecord, later: CallRecord) -> Undoing | None:
+    first, second = _words(done), _words(later)
+    for word in second:
+        if word not in first and (opposite := next((one for one in first if _undoes(one, word)), None)):
+            is_same_tool = done.command == later.command or (opposite, word) == (done.command, later.command)
+            subjects = {one for one in second[1:] if one != word and not one.startswith("-")}
+            if (
+                is_same_tool
+                and opposite not in second
+                and all(one in " ".join(first) or first[-1] in one for one in subjects)
+            ):
+                return Undoing(done, later, word)
+    return None
+
+
+class Leftovers:
+    """Knows from a clean run which calls undo which, and which files are only there for a while."""
+
+    def __init__(self, clean: Trial, flow: Flow) -> None:
+        self._clean = clean
+        self._flow = flow
+        calls = list({tuple(call.argv): call for call in clean.calls if not call.status}.values())[:500]
+        pairs = (_undoing(done, later) for index, done in enumerate(calls) for later in calls[index + 1 :])
+        self._undoings = [pair for pair in pairs if pair]
+
+    def is_clean_up(self, hit: CallRecord, trial: Trial) -> bool:
+        """Whether the call is one that undoes or clears away the run's own doing."""
+        if hit.command in _REMOVERS:
+            old = [name for name, change in self._clean.changes.items() if change.before]
+            return not any(is_beneath(name, path) for path in trial.named[hit] for name in old)
+        calls = [hit, *(call for call in self._clean.calls if call.parent and call.parent.argv == hit.argv)]
+        return any(self._is_like(call, pair) for pair in self._undoings for call in calls)
+
+    def unrestored(self, trial: Trial) -> Iterator[tuple[str, str]]:
+        """Each with a name for its cause."""
+        made = Counter(tuple(call.argv) for call in trial.calls if call.status == 0)
+        for pair in self._undoings:
+            if made[tuple(pair.done.argv)] and not any(self._is_like(call, pair) for call in trial.calls):
+                done, undone = (printable(shlex.join(call.argv)[:100]) for call in pair[:2])
+                yield done, f"`{done}` was run, and `{undone}` never was"
+        for name, (before, after, _) in trial.changes.items():
+            own = self._clean.changes.get(name)
+            is_put_back = own and own.before and own.after and own.before[:3] == own.after[:3]
+            if before and is_put_back and before[:3] != (after or ())[:3] and before.kind != "folder":
+                yield (
+                    name,
+                    f"{printable(name)} {'stays changed' if after else 'stays away'}, and a clean run puts it back",
+                )
+            elif after and not before and self._is_flag(name):
+                yield name, f"{printable(name)} stays, and a clean run removes it"
+
+    def litter(self, trial: Trial) -> list[str]:
+        """New files that no clean run leaves. Of a folder, only its name."""
+        kept = {re.sub(r"\d+", "", name) for name in self._clean.changes}
+        names = [name for name, change in trial.changes.items() if change.after and not change.before]
+        names = [name for name in names if re.sub(r"\d+", "", name) not in kept]
+        return [name for name in names if os.path.dirname(name) not in names]
+
+    def _is_flag(self, name: str) -> bool:
+        """A file that is there only for others to see, as one that turns on a maintenance page."""
+        flow = self._flow
+        is_for_a_while = name in flow.written and name not in self._clean.changes
+        is_scratch = name.startswith(TEMPORARY) or _SCRATCH_NAME.search(name) or name in flow.made_new
+        is_in_new_folder = (
+            os.path.dirname(name) and not os.path.isabs(name) and not self._is_lasting(os.path.dirname(name))
+        )
+        is_used = any(is_beneath(name, path) for path in (*flow.read, *flow.moved))
+        return is_for_a_while and not (is_scratch or is_used or is_in_new_folder)
+
+    def _is_lasting(self, folder: str) -> bool:
+        return (
+            not any(call.command in ("mkdir", "mktemp") for call in self._clean.calls) or folder in self._clean.changes
+        )
+
+    def _is_like(self, call: CallRecord, pair: Undoing) -> bool:
+        return call.argv == pair.undone.argv or bool(_undoing(pair.done, call))
