@@ -6,9 +6,12 @@ export PATH := $(BIN):$(PATH)
 
 .PHONY: demo test lint bench stress fuzz ship tables clean
 
-demo: $(READY)  ## run the examples under faults, then sweep a bash script that has no tests
+demo: $(READY)  ## run the examples under faults, then sweep a cron job that has no tests
 	$(BIN)/pytest -v examples
-	cd examples/sweep && { $(BIN)/ftsh-faults sweep -- ./archive.sh; test $$? -eq 1; }
+	cd examples/cron && { $(BIN)/ftsh-faults sweep --deep --as-root --files machine \
+		--stub 'pg_dump stdout="create table orders;\n"' --stub systemctl -- ./nightly.sh; test $$? -eq 1; } || \
+		{ echo "With no sandbox, here is a sweep that needs none."; cd ../sweep; \
+		$(BIN)/ftsh-faults sweep --deep -- ./archive.sh; test $$? -eq 1; }
 
 test: $(READY)
 	$(BIN)/pytest -q -n 4

@@ -1,6 +1,7 @@
 """`make bench`: each row beside its peer, in one run. `run.py NAME,NAME` picks rows."""
 
 import contextlib
+import json
 import os
 import shutil
 import subprocess
@@ -180,6 +181,30 @@ def sweep() -> Iterator[Row]:
     yield Row("sweep of 50 calls", f"50 plain runs take {plain:.2f} s", mine, round(3 * plain + 2, 1), " s")
 
 
+def findings() -> Iterator[Row]:
+    os.mkdir("swept")
+    Path("swept/data").write_text("text\n")
+    Path("swept/half.sh").write_text("".join(f"cp data a{n} || exit\ncp data b{n}\n" for n in range(10)) + "true\n")
+    swept = "ftsh-faults sweep -j 1 --dir swept"
+    shutil.copytree("swept", "plain")
+    ours = bash(f"{swept} -- bash half.sh | grep '10 findings in 20 runs'")
+    yield beside(
+        "sweep of 20 calls, 10 findings",
+        ours,
+        "20 plain runs",
+        bash("cd plain; for i in {1..20}; do bash half.sh; done"),
+        4,
+    )
+    runs = []
+    for rounds in (20, 200):
+        Path("swept/loop.sh").write_text(f"set -e\nfor n in $(seq {rounds}); do\n cp data c$n\ndone\n")
+        once(bash(f"{swept} --deep --json r{rounds}.json -- bash loop.sh; true"))
+        runs.append(len(json.loads(Path(f"r{rounds}.json").read_text())["runs"]))
+    yield Row("runs for a loop 10 times as long", f"{runs[1]} runs; the short one {runs[0]}", runs[1] / runs[0], 1)
+    cut = once(bash(f"{swept} --deep --loop-sample 0 --budget 5 -- bash loop.sh | grep 'more are untried'"))
+    yield Row("a sweep with a budget of 5 s", cut.output.strip()[-40:], cut.seconds, 6, " s")
+
+
 def scale() -> Iterator[Row]:
     wide = once(ftsh(f"forall i in 1 .to. 5000; sleep 8 -> v; end; {PEAK_MEMORY}"), open_files=1024)
     yield Row("5,000 branches, 1,024 files", f"{wide.seconds:.1f} s", megabytes(wide.output), 150, " MB")
@@ -237,6 +262,7 @@ ROWS: list[Callable[[], Iterator[Row]]] = [
     disk,
     sandbox,
     sweep,
+    findings,
     scale,
     growth,
     parsing,

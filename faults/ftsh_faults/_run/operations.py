@@ -47,10 +47,12 @@ class OperationDesk:
             return {"errno": _ERRORS[operation.command]}
         return effect or {}
 
-    def _on_used(self, how: str, paths: list[str], call: int | None, origin: dict[str, Any] | None) -> None:
+    def _on_used(
+        self, how: str, paths: list[str], call: int | None, origin: dict[str, Any] | None, time: float
+    ) -> None:
         by = self.record([how, *paths], call, origin) if origin else self._calls.get(call or 0)
         if by:
-            self.uses.append(FileUse(by.time, how, paths, by))
+            self.uses.append(FileUse(time - self._dispatcher.began if origin else by.time, how, paths, by))
 
     def _on_account(self, call: int | None, path: str, is_own: bool) -> dict[str, Any]:
         plan, record, opened = self._dispatcher.plan, self._calls.get(call or 0), self._redirections.get(path)

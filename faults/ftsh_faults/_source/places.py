@@ -77,7 +77,12 @@ class Places:
         if call.command == REDIRECTION:
             return self._redirection(files, line or 0, everything)
         if call.is_operation:
-            return _only(one for one in everything if one[1].spans(line or 0))
+            here = [one for one in everything if one[1].spans(line or 0)]  # data that was read looks like commands too
+            return (
+                _only(one for one in here if one[1].name == call.command)
+                or _only(here)
+                or _only(one for one in here if one[1].statement.type == "redirected_statement")
+            )
         named = [(path, command) for path, command in everything if command.name == call.command]
         fitting = [(path, command) for path, command in named if command.could_be(call.argv)]
         if line is None:  # there was no tracer
@@ -97,7 +102,9 @@ class Places:
                 one for one in everything if one[1].name is None and one[1].spans(line) and one[1].could_be(call.argv)
             )
             or _only(
-                one for one in fitting if any(node.type == "command_substitution" for node in ancestors(one[1].node))
+                one
+                for one in (fitting if all(any(one[1].words[1:]) for one in fitting) else named)
+                if any(node.type == "command_substitution" for node in ancestors(one[1].node))
             )
         )
 

@@ -94,8 +94,9 @@ class ShellCommand:
         return not self.quoted_in and node.start_point[0] < line <= node.end_point[0] + 1
 
     def could_be(self, argv: list[str]) -> bool:
-        """Whether each of its literal arguments is among these."""
-        return all(word is None or word in argv for word in self.words[1:])
+        """Whether each of its literal arguments is among these. Backquotes eat backslashes, so those do not count."""
+        given = {word.replace("\\", "") for word in argv}
+        return all(word is None or word.replace("\\", "") in given for word in self.words[1:])
 
 
 class ShellScript:

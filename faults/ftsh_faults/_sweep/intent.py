@@ -8,6 +8,7 @@ from ftsh_faults._sweep.trial import Trial
 
 _ACCEPTING = re.compile(r"#\s*ftsh:\s*accept\b")
 _WAIVED = re.compile(r"\|\|\s*(?:/bin/|/usr/bin/)?(?:true\b|:(?!\S)|:;|:\)|(?:exit|return) 0)")
+_TEXT_FILTERS = ("sed", "tr", "cut", "wc", "awk", "head", "tail", "rev")
 _ASKING = ("if_statement", "elif_clause", "while_statement")
 _CURES = {
     "destroyed": "write to a new file and rename it, and remove nothing before its replacement is whole",
@@ -59,6 +60,21 @@ def is_question(trial: Trial, call: CallRecord) -> bool:
             return False
         node = parent
     return False
+
+
+def is_substituted(trial: Trial, call: CallRecord) -> bool:
+    command = _command(trial, call)
+    return bool(command and any(node.type == "command_substitution" for node in ancestors(command.node)))
+
+
+def only_edits_text(trial: Trial, call: CallRecord) -> bool:
+    """As in `$(echo "$name" | tr a-z A-Z)`, where no file and no other machine has a part."""
+    command = _command(trial, call)
+    if not command or call.command not in _TEXT_FILTERS:
+        return False
+    outer = next((node for node in ancestors(command.node) if node.type in ("pipeline", "redirected_statement")), None)
+    is_fed_text = re.match(r"(?:echo|printf)\b[^|]*\||[^|]*<<", text_of(outer))
+    return bool(is_fed_text and ">" not in re.sub(r"'[^']*'|2>\S+", "", text_of(command.statement).partition("\n")[0]))
 
 
 def is_in_trap(trial: Trial, call: CallRecord) -> bool:

@@ -1,5 +1,6 @@
 """The verdict on a faulted run, and how much it matters."""
 
+import os
 import re
 import shlex
 import signal
@@ -23,6 +24,7 @@ from ftsh_faults._sweep.trial import Trial, complaint_of
 
 _MOST_DIFFERENCES = 20
 _LOG = re.compile(r"(?:^|[/._-])logs?(?:$|[/._-])|\.err$|^/var/cache/")
+_NUMBERED = re.compile(r"(?:\.\d+(?:\.\w+)?|[-~])$")
 _MESSENGERS = ("logger", "mail", "mailx", "sendmail", "wall", "notify-send", "systemd-cat", "tput", "clear")
 # These compute from their arguments alone, so only a machine that can start nothing at all makes them fail.
 _HARDLY_FAILING = (
@@ -34,6 +36,8 @@ _HARDLY_FAILING = (
     "test",
     "[",
     "pwd",
+    "readlink",
+    "realpath",
     "which",
     "id",
     "whoami",
@@ -82,7 +86,10 @@ class Judge:
         hit, texts = trial.hits[0], list(found.differences)
         if len(texts) > _MOST_DIFFERENCES:
             texts[_MOST_DIFFERENCES:] = [f"and {len(texts) - _MOST_DIFFERENCES} more"]
-        is_far_fetched = hit.command in _HARDLY_FAILING and hit.fault == "fail" and not self.is_remote(hit)
+        is_far_fetched = (
+            hit.command.rpartition("-")[2] in _HARDLY_FAILING and hit.fault == "fail" and not self.is_remote(hit)
+        )
+        is_far_fetched = is_far_fetched or (hit.fault == "fail" and intent.only_edits_text(trial, hit))
         return found._replace(differences=texts, severity=NOTE if found.severity and is_far_fetched else found.severity)
 
     def _worst(self, trial: Trial, run_again: Callable[[], Trial]) -> Verdict:
@@ -148,6 +155,8 @@ class Judge:
         if not (texts or skipped):
             return None
         is_foreseen = is_waived or (is_asked and hit.fault == "fail" and not hit.is_operation and self._only_asks(hit))
+        is_foreseen = is_foreseen or (is_asked and bool(found) and all(one.how == "attributes" for one in found))
+        is_foreseen = is_foreseen or (not found and not skipped and intent.is_substituted(trial, hit))
         is_minor = hit.command in _MESSENGERS or intent.is_in_trap(trial, hit) or is_foreseen
         is_minor = is_minor or (self._options.deep and hit.command == "rm" and self._leftovers.is_clean_up(hit, trial))
         matters = is_ignored or bool(skipped) or any(map(self._is_result, found))
@@ -158,7 +167,8 @@ class Judge:
         """A condition that changes nothing has only been given another answer."""
         twin = next((call for call in self.cleans[0].calls if call.argv == hit.argv), None)
         has_used = twin and (twin.written or any(use.by is twin and use.how != "read" for use in self.cleans[0].uses))
-        return bool(self._options.deep and twin and not has_used and hit.command in _QUESTIONS)
+        is_searched = twin and re.search(r"\|\s*[ef]?grep\b", self.cleans[0].source_line(twin))
+        return bool(self._options.deep and twin and not has_used and (hit.command in _QUESTIONS or is_searched))
 
     def _went_on(self, trial: Trial, heeds_stderr: bool) -> bool:
         """Whether it made the clean run's calls, and nothing to make up for the failure."""
@@ -190,21 +200,21 @@ class Judge:
             return self._makes_only_output
         if difference.how == "extra":
             return any(difference.name in clean.changes for clean in self.cleans)  # it should have been removed
-        return not self._is_log(difference.name)
+        is_spare_copy = _NUMBERED.search(difference.name) and self._is_generation(difference.name)
+        return not (self._is_log(difference.name) or is_spare_copy)
 
     def _is_log(self, name: str) -> bool:
         """One that the script writes about itself, and not one that it looks after."""
         change = self.cleans[0].changes.get(name)
         is_added_to = change and change.after and (not change.before or change.after.holds(change.before))
-        holds_older = (
-            change
-            and change.after
-            and any(
-                other.before and other.before.size and other is not change and change.after.holds(other.before)
-                for other in self.cleans[0].changes.values()
-            )
-        )
-        return bool(_LOG.search(name) and is_added_to and not holds_older)
+        return bool(_LOG.search(name) and is_added_to and not self._is_generation(name))
+
+    def _is_generation(self, name: str) -> bool:
+        """Whether a clean run gives it what another changed file held, as a rotation does."""
+        changes = self.cleans[0].changes
+        after = changes[name].after if name in changes else None
+        older = (change.before for other, change in changes.items() if other != name)
+        return bool(after and any(before and before.size and after.holds(before) for before in older))
 
     @cached_property
     def _makes_only_output(self) -> bool:
@@ -212,7 +222,10 @@ class Judge:
         made = [
             name for name, change in clean.changes.items() if change.before != change.after and not self._is_log(name)
         ]
-        return not made
+        mute = {
+            stub.command for stub in self._options.stubs if not (stub.stdout or stub.run or stub.program or stub.tape)
+        }
+        return not made and not any(call.command in mute for call in clean.calls)  # those are called for their effect
 
     def _left_behind(self, trial: Trial, run_again: Callable[[], Trial]) -> Verdict | None:
         if self._leftovers.is_clean_up(trial.hits[0], trial):
@@ -223,7 +236,11 @@ class Judge:
             return Verdict("unrestored", [*undone.values()], ERROR, min(undone), self._is_steady)
         if litter := self._leftovers.litter(trial):
             return Verdict(
-                "littered", [f"{printable(name)} stays" for name in litter], NOTE, litter[0], self._is_steady
+                "littered",
+                [f"{printable(name)} stays" for name in litter],
+                NOTE,
+                os.path.dirname(litter[0]) or ".",
+                self._is_steady,
             )
         return None
 
@@ -245,8 +262,10 @@ class Judge:
         found = [
             one
             for one in file_differences(again, self.cleans)
-            if one.name not in unsettled and one.how not in ("extra", "stale") and self._is_result(one)
+            if one.name not in unsettled and one.how not in ("extra", "stale", "attributes") and self._is_result(one)
         ]
-        if not found or (unsettled & self._flow.moved):  # a rotation ends differently each time
+        if (
+            not found or any(self._is_generation(one.name) for one in found) or (unsettled & self._flow.moved)
+        ):  # a rotation ends differently each time
             return None
         return Verdict("blocked", [f"even after a healthy run, {one.text}" for one in found], ERROR, found[0].name)

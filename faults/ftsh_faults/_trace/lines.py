@@ -14,6 +14,7 @@ from ftsh_faults._trace.tracer import Tracer
 
 AT_ENTRY = 9
 _MOST_FILES = 64
+_NO_SCRIPTS = ("/dev/", "/proc/", "/usr/lib/locale/", "/usr/share/locale/", "/usr/share/terminfo/", "/lib/terminfo/")
 _FIRST_LINES = range(1, 9)
 
 
@@ -82,7 +83,7 @@ class Lines:
         shell = self._shells.get(call.process)
         if shell and len(shell.files) < _MOST_FILES:
             path = os.path.normpath(absolute(call, OPENS[call.name]))
-            if path not in shell.files and not path.startswith(("/dev/", "/proc/")):
+            if path not in shell.files and not (path.startswith(_NO_SCRIPTS) or "/gconv/" in path):
                 self._shells[call.process] = replace(shell, files=(*shell.files, path))
 
     def _on_fork(self, parent: Process, child: Process) -> None:

@@ -37,6 +37,7 @@ class Operations:
         self._link = link
         self._lines = lines
         self._orders = orders
+        self._now = tracer.now
         if "cd" in orders.operations:
             tracer.trap("chdir", self._on_chdir)
         if ">" in orders.operations:
@@ -74,7 +75,7 @@ class Operations:
     def _tell(self, call: Syscall, how: str, *paths: str) -> None:
         if self._orders.follows_data:
             origin = self._lines.origin(call) if is_script(call.process, self._lines) else None
-            self._link.tell("used", how=how, paths=paths, call=call.process.call, origin=origin)
+            self._link.tell("used", how=how, paths=paths, call=call.process.call, origin=origin, time=self._now())
 
     def _ask(self, call: Syscall, command: str, path: str) -> int | None:
         """The errno that it fails with, if any."""

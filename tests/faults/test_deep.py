@@ -1,0 +1,177 @@
+"""Deep sweeps: the faults that they add, and the verdicts on what a run leaves."""
+
+import json
+
+import pytest
+
+from support import FTSH_FAULTS, command, needs_sandbox, needs_tracer, script
+
+pytestmark = [needs_sandbox, needs_tracer]
+
+
+@pytest.fixture
+def sweep(faults, here):
+    (here / "data").write_text("pear\napple\n")
+    (here / "backup").write_text("yesterday's\n")
+    for name in ("upload", "service"):
+        faults.stub(name)
+
+    def run(text, shell="bash", **options):
+        script(here / "s", f"#!/usr/bin/env {shell}\n{text}\n")
+        return faults.sweep(["./s"], **{"deep": True, **options})
+
+    return run
+
+
+def problems(report, severity="error"):
+    return [f"{one.verdict} {one.location}" for one in report.problems if one.severity == severity]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("set -e\nsort data > backup", ["destroyed s:3"]),
+        ("sort < data > sorted\nrm data || exit", ["destroyed s:2"]),
+        ("upload data\nrm data", ["destroyed s:2"]),
+        ("set -e; rm backup\nupload x\ncp data backup", ["destroyed s:3"]),
+        ("mkdir -p sub || exit\ncd sub\nrm -f data", ["destroyed s:3"]),
+        ("echo text > new\ntrue", ["silent s:2"]),
+        ("set -e; mkdir lock\nupload a\nupload b\nrmdir lock", ["blocked s:3"]),
+        ("set -e; service stop db\nupload a\nservice start db", ["unrestored s:3"]),
+        ("set -e; touch closed\nupload a\nrm closed", ["unrestored s:3"]),
+        ("for n in 1 2 3; do upload a && break; sleep 9; done", ["silent s:2"]),
+        ("until upload a; do sleep 9; done", ["hung s:2"]),
+        ("trap 'exit 1' INT; upload a & wait $!", ["leaked s:2"]),
+        ("sort data | head -1", ["silent s:2"]),
+    ],
+)
+def test_errors(sweep, text, expected):
+    assert problems(sweep(text)) == expected
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "set -e; sort data > backup.new; mv backup.new backup",
+        "set -e; rm backup; upload a",
+        "set -e; sort data > sorted; rm data; upload a",
+        "set -e; gzip data; upload a",
+        "set -e; trap 'service start db' EXIT; service stop db; upload a",
+        "set -e; trap 'rm -f lock' EXIT; set -C; : > lock; upload a",
+        "upload a || true",
+        "if upload a; then :; else echo 'it will be sent tomorrow' >&2; fi",
+        'set -e; cp data copy; echo "done on $(uname)" | tee -a run.log',
+        "for n in 1 2; do upload a && exit; sleep 9; done; exit 1",
+    ],
+)
+def test_a_careful_script_has_none(sweep, text):
+    report = sweep(text)
+    assert not report.findings, str(report)
+
+
+def test_notes_fail_only_a_strict_sweep(sweep):
+    text = 'set -e; t=$(mktemp)\nupload "$t"\nrm "$t"'
+    report = sweep(text)
+    assert (sorted(problems(report, "note")), report.findings) == (["hung s:3", "littered s:3"], [])
+    assert sweep(text, strict=True).findings
+
+
+@pytest.mark.parametrize("limited", ["timeout 60 upload a", "upload --max-time 5 a"])
+def test_a_hang_within_a_limit_is_no_note(sweep, limited):
+    assert not sweep(limited).problems
+
+
+def test_python_s_own_connection(sweep):
+    text = """import socket
+server = socket.create_server(("127.0.0.1", 8123))
+try:
+    socket.create_connection(("127.0.0.1", 8123), timeout=9)
+except OSError:
+    pass"""
+    assert ("connect", "fail") in [(run.command, run.kind) for run in sweep(text, shell="python3").findings]
+
+
+def test_harm_is_told_in_plain_words(sweep):
+    report = sweep("head -c 4000 /dev/zero > zeros; cp data new; mv new final; true")
+    told = "\n".join(text for run in report.runs for text in run.differences)
+    assert "zeros changed: it is cut short, at 2000 of 4000 bytes" in told
+    assert "final is missing: its content is there, but only as new" in told
+    assert "\\x00" not in told
+
+
+@pytest.mark.parametrize(
+    ("text", "cure"),
+    [
+        ("sort data | gzip > out", "pipefail"),
+        ("sort data > out & wait", 'wait "$pid"'),
+        ('export x=$(sort data); echo "$x" > out', "a line of its own"),
+    ],
+)
+def test_cures(sweep, text, cure):
+    assert cure in sweep(text, deep=False, only="sort").problems[0].cure
+
+
+def test_random_bytes_repeat_and_masks_are_named(sweep):
+    report = sweep("head -c 99 /dev/urandom > key; mktemp -u > name; date +%s%N > stamp", deep=False, only="date")
+    assert report.masked == ["stamp"]
+
+
+def test_a_file_left_alone_is_no_recovery(sweep, here):
+    (here / "copy").write_text("pear\napple\n")
+    [finding] = sweep("cp data copy; true", deep=False).findings
+    assert finding.differences == ["copy was left alone, and every clean run rewrites it"]
+
+
+def test_lines_in_dash_s_backquotes(sweep):
+    report = sweep("a=`sort data`\n\nb=`sort data`\necho $a $b", shell="sh", deep=False)
+    assert [run.location for run in report.runs] == ["s:2", "s:4"]
+
+
+def test_ignoring_and_accepting(sweep):
+    text = "cp data a.tmp\ncp data b # ftsh: accept it is a convenience\n"
+    text += "# ftsh: accept so is this\ncp data c\ncp data d\ntrue"
+    assert [run.location for run in sweep(text, deep=False, ignore="*.tmp").findings] == ["s:6"]
+
+
+def test_a_budget_says_what_is_untried(sweep):
+    report = sweep("touch a\nmkdir b || while :; do :; done\ntouch c", deep=False, budget=5)
+    assert "fail on mkdir b (s:3)" in report.untried
+    assert "untried" in report.summary()
+
+
+def test_from_finding_to_fix(pytester):
+    here = pytester.path
+
+    def sweep(*flags):
+        return command(FTSH_FAULTS, "sweep", f"--dir={here}/work", "--stub=upload", *flags, "--", "./s").status
+
+    (here / "work").mkdir()
+    script(here / "work/s", "#!/bin/bash\nupload 'a b'\ntrue\n")
+    assert sweep("--json=known.json", "--write-tests=test_found.ftsh", "--html=page.html") == 1
+    assert "upload &#x27;a b&#x27;</div>" in (here / "page.html").read_text()
+    pytester.runpytest("test_found.ftsh").assert_outcomes(failed=1)
+    script(here / "work/s", "#!/bin/bash\n\nupload 'a b'\ntrue\n")
+    assert sweep("--baseline=known.json") == 0
+    script(here / "work/s", "#!/bin/bash\n\nupload 'a b'\nupload c\ntrue\n")
+    assert sweep("--baseline=known.json", "--sarif=r.sarif") == 1
+    results = json.loads((here / "r.sarif").read_text())["runs"][0]["results"]
+    lines = {one["locations"][0]["physicalLocation"]["region"]["startLine"]: "suppressions" in one for one in results}
+    assert lines == {3: True, 4: False}
+    script(here / "work/s", "#!/bin/bash\nupload other || exit\n")
+    pytester.runpytest("test_found.ftsh").assert_outcomes(passed=1)
+    assert sweep("--write-tests=known.json") == sweep("--baseline=r.sarif") == 2
+
+
+def test_shards_share_the_lines(pytester):
+    pytester.makefile(".sh", test_a="#!/bin/bash\n#: sweep shards=3\ntouch a\ntouch b || exit\ntrue")
+    result = pytester.runpytest("-v")
+    result.assert_outcomes(passed=2, failed=1)
+    result.stdout.fnmatch_lines(["*test_a[[]1of3[]] FAILED*"])
+
+
+def test_the_new_faults_work_in_any_test(faults, here):
+    faults.disk_full("seq", bytes=4)
+    faults.fail("cd")
+    faults.fail(">", args="*/refused")
+    result = faults.run(["bash", "-c", "seq 9 > list; echo $?; cd /; echo $?; : > refused; echo $?"])
+    assert (result.stdout, (here / "list").read_text()) == ("1\n1\n1\n", "1\n2\n")
