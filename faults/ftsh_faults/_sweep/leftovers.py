@@ -86,7 +86,7 @@ class Leftovers:
         for name, (before, after, _) in trial.changes.items():
             own = self._clean.changes.get(name)
             is_put_back = own and own.before and own.after and own.before[:3] == own.after[:3]
-            if before and is_put_back and before[:3] != (after or ())[:3] and before.kind != "folder":
+            if before and is_put_back and before.kind != "folder" and not (after and after.content == before.content):
                 yield (
                     name,
                     f"{printable(name)} {'stays changed' if after else 'stays away'}, and a clean run puts it back",
