@@ -38,6 +38,10 @@ def problems(report, severity="error"):
         ("echo text > new\ntrue", ["silent s:2"]),
         ("set -e; mkdir lock\nupload a\nupload b\nrmdir lock", ["blocked s:3"]),
         ("set -e; service stop db\nupload a\nservice start db", ["unrestored s:3"]),
+        (
+            "set -e; mkdir lock\nservice stop db\nupload a\nservice start db; rmdir lock",
+            ["blocked s:3", "unrestored s:4"],
+        ),
         ("set -e; touch closed\nupload a\nrm closed", ["unrestored s:3"]),
         ("for n in 1 2 3; do upload a && break; sleep 9; done", ["silent s:2"]),
         ("until upload a; do sleep 9; done", ["hung s:2"]),
@@ -95,7 +99,7 @@ def test_harm_is_told_in_plain_words(sweep):
     report = sweep("head -c 4000 /dev/zero > zeros; cp data new; mv new final; true")
     told = "\n".join(text for run in report.runs for text in run.differences)
     assert "zeros changed: it is cut short, at 2000 of 4000 bytes" in told
-    assert "final is missing: its content is there, but only as new" in told
+    assert "what belongs in final only has another name, new" in told
     assert "\\x00" not in told
 
 

@@ -45,6 +45,12 @@ def test_a_stored_format_1_sweep_opens_whole(here):
     assert page.text.count("\nstopped\n") == 2
 
 
+def test_a_stored_sweep_with_problems_opens_whole(here):
+    page = report(here, STORED / "sweep-format-1-with-problems.json")
+    assert "3 errors and 1 note in 22 runs" in page.text
+    assert "systemctl stop shop" in page.text.partition("Every run")[0]
+
+
 def test_a_scripts_text_is_escaped_and_each_run_has_its_section(here):
     (here / "<i>.ftsh").write_text("echo '</div><script>alert(1)</script>' '\"><img src=x>'\n")
     for _ in range(2):

@@ -36,7 +36,8 @@ def test_a_finding_says_what_where_and_how_to_replay(here):
     assert first.items() >= {"command": "seq", "call": 1, "argv": ["seq", "2"], "kind": "fail", "status": 0}.items()
     assert first["differences"] == ["a b.gz changed: it lacks '1', '2'"]
     assert "silent: seq 2  (s:3)" in stdout
-    assert "the output changed: it lacks 'done'" in stdout
+    assert "also:   if gzip fails" in stdout
+    assert "the output changed: it lacks 'done'" in stored["runs"][0]["differences"]
     assert "silent" in (here / "out.html").read_text()
     replayed = command("sh", "-c", first["replay"], cwd="/")
     assert replayed.status == 1

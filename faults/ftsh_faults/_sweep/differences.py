@@ -46,16 +46,13 @@ def file_differences(trial: Trial, cleans: Sequence[Trial], retried: bool = Fals
     files, *clean_files = final_states([trial, *cleans])
     names = Noise([list(version) for version in clean_files])
     missing, extra = names.compare(list(files))
-    for name in missing:
-        wanted = clean_files[0].get(name)
-        twin = next(
-            (other for other in extra if wanted and wanted.size and files[other].content == wanted.content), None
-        )
-        if twin:
-            extra.remove(twin)
-        aside = f": its content is there, but only as {printable(twin)}" if twin else ""
-        yield Difference(name, "missing", f"{printable(name)} is missing{aside}")
+    yield from (Difference(name, "missing", f"{printable(name)} is missing") for name in missing)
     yield from (Difference(name, "extra", f"{printable(name)} is extra") for name in extra)
+    strays = {files[name].content: name for name in extra if files[name].size}
+    for name in missing:
+        if name in clean_files[0] and (twin := strays.pop(clean_files[0][name].content, None)):
+            text = f"what belongs in {printable(name)} only has another name, {printable(twin)}"
+            yield Difference(name, "missing", text)
     versions = [_by_shape(version, names) for version in clean_files]
     for key, (name, entry) in _by_shape(files, names).items():
         if not all(key in version for version in versions):

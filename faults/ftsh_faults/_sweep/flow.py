@@ -31,7 +31,6 @@ class Flow:
                 step.moves.append(use.paths)
             else:
                 (step.read if use.how == "read" else step.written).update(use.paths)
-        self.written = {name for step in self._steps for name in step.written}
         self.read = {name for step in self._steps for name in step.read}
         self.moved = {name for step in self._steps for move in step.moves for name in move}
         self.made_new = {use.paths[0] for use in studied.uses if use.how == "make"}

@@ -125,7 +125,7 @@ class Judge:
     def _hung(self, trial: Trial) -> Verdict:
         ending, hit = trial.ending, trial.hits[0]
         if self._options.deep and hit.fault == "hang" and not ending.endless:
-            return Verdict("hung", [f"no time limit ends a {printable(hit.command)} that hangs"], NOTE, None, True)
+            return Verdict("hung", ["no time limit ends the wait"], NOTE, None, True)
         told = [ending.overflow or ending.endless or "it never ended:", *draw_tree(ending.stuck or [])]
         return Verdict("hung", told, ERROR, None, bool(ending.deadlocked))
 
@@ -230,10 +230,16 @@ class Judge:
     def _left_behind(self, trial: Trial, run_again: Callable[[], Trial]) -> Verdict | None:
         if self._leftovers.is_clean_up(trial.hits[0], trial):
             return None
-        if blocked := self._blocked(trial, run_again):
+        blocked = self._blocked(trial, run_again)
+        # A file that stays may be the very cause of the block. A call that is never undone is another problem.
+        undone = dict(self._leftovers.unrestored_calls(trial)) or (
+            {} if blocked else dict(self._leftovers.unrestored_files(trial))
+        )
+        if undone:
+            told = [*undone.values(), *(blocked.differences if blocked else ())]
+            return Verdict("unrestored", told, ERROR, min(undone), self._is_steady and not blocked)
+        if blocked:
             return blocked
-        if undone := dict(self._leftovers.unrestored(trial)):
-            return Verdict("unrestored", [*undone.values()], ERROR, min(undone), self._is_steady)
         if litter := self._leftovers.litter(trial):
             return Verdict(
                 "littered",
@@ -262,10 +268,10 @@ class Judge:
         found = [
             one
             for one in file_differences(again, self.cleans)
-            if one.name not in unsettled and one.how not in ("extra", "stale", "attributes") and self._is_result(one)
+            if one.name in clean.changes and one.name not in unsettled and one.how in ("missing", "emptied", "changed")
         ]
-        if (
-            not found or any(self._is_generation(one.name) for one in found) or (unsettled & self._flow.moved)
-        ):  # a rotation ends differently each time
+        found = [one for one in found if self._is_result(one) and not _NUMBERED.search(one.name)]
+        is_rotation = unsettled & self._flow.moved or any(self._is_generation(one.name) for one in found)
+        if not found or is_rotation:  # which ends differently each time
             return None
         return Verdict("blocked", [f"even after a healthy run, {one.text}" for one in found], ERROR, found[0].name)

@@ -76,13 +76,15 @@ class Leftovers:
         calls = [hit, *(call for call in self._clean.calls if call.parent and call.parent.argv == hit.argv)]
         return any(self._is_like(call, pair) for pair in self._undoings for call in calls)
 
-    def unrestored(self, trial: Trial) -> Iterator[tuple[str, str]]:
+    def unrestored_calls(self, trial: Trial) -> Iterator[tuple[str, str]]:
         """Each with a name for its cause."""
         made = Counter(tuple(call.argv) for call in trial.calls if call.status == 0)
         for pair in self._undoings:
             if made[tuple(pair.done.argv)] and not any(self._is_like(call, pair) for call in trial.calls):
                 done, undone = (printable(shlex.join(call.argv)[:100]) for call in pair[:2])
                 yield done, f"`{done}` was run, and `{undone}` never was"
+
+    def unrestored_files(self, trial: Trial) -> Iterator[tuple[str, str]]:
         for name, (before, after, _) in trial.changes.items():
             own = self._clean.changes.get(name)
             is_put_back = own and own.before and own.after and own.before[:3] == own.after[:3]
@@ -104,7 +106,10 @@ class Leftovers:
     def _is_flag(self, name: str) -> bool:
         """A file that is there only for others to see, as one that turns on a maintenance page."""
         flow = self._flow
-        is_for_a_while = name in flow.written and name not in self._clean.changes
+        makers = (use.by for use in self._clean.uses if use.paths == [name])
+        is_for_a_while = name not in self._clean.changes and any(
+            by.is_operation or by.command == "touch" for by in makers
+        )
         is_scratch = name.startswith(TEMPORARY) or _SCRATCH_NAME.search(name) or name in flow.made_new
         is_in_new_folder = (
             os.path.dirname(name) and not os.path.isabs(name) and not self._is_lasting(os.path.dirname(name))

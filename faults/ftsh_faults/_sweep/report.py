@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from ftsh._internal import as_plain_utf8, printable
 from ftsh_faults._errors import FaultError
+from ftsh_faults._sweep.text import report_text
 
 JSON_FORMAT = 1
 ERROR, NOTE = "error", "note"
@@ -23,14 +24,6 @@ MEANINGS = {
     "littered": "temporary files stay",
 }
 FINDINGS = tuple(MEANINGS)
-
-_OPERATIONS = {"cd": "cd to {}", ">": "writing {}", "connect": "the connection to {}"}
-_HAPPENINGS = {
-    "fail": "{} fails",
-    "disk-full": "the disk fills up during {}",
-    "interrupt": "Ctrl-C comes during {}",
-    "hang": "{} hangs",
-}
 
 
 @dataclass(frozen=True)
@@ -89,8 +82,6 @@ class SweepReport:
         return [run for run in self.runs if run.is_finding and (self.strict or run.severity != NOTE)]
 
     def __str__(self) -> str:
-        from ftsh_faults._sweep.text import report_text
-
         return report_text(self)
 
     def summary(self) -> str:
@@ -106,12 +97,6 @@ class SweepReport:
 
 def counted(count: int, noun: str) -> str:
     return f"{count or 'no'} {noun}{'' if count == 1 else 's'}"
-
-
-def what_happened(run: SweepRun) -> str:
-    subject = _OPERATIONS[run.command].format(run.argv[-1]) if run.command in _OPERATIONS else run.command
-    text = _HAPPENINGS.get(run.kind, f"{{}} meets `{run.kind}`").replace("{}", subject)
-    return printable(text + " for good" * run.lasting)
 
 
 def report_as_json(report: SweepReport) -> dict[str, Any]:

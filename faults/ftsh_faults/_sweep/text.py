@@ -2,24 +2,42 @@
 
 import shlex
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from ftsh._internal import printable
-from ftsh_faults._sweep.report import ERROR, SweepProblem, SweepReport, SweepRun, what_happened
+
+if TYPE_CHECKING:
+    from ftsh_faults._sweep.report import SweepProblem, SweepReport, SweepRun
 
 _COLOURS = {"error": "1;31", "note": "33", "cure": "32", "aside": "2", "source": "1"}
 _MOST_LISTED = 6
 _LONGEST_NOTE = 200
 
+_OPERATIONS = {"cd": "cd to {}", ">": "writing {}", "connect": "the connection to {}"}
+_HAPPENINGS = {
+    "fail": "{} fails",
+    "disk-full": "the disk fills up during {}",
+    "interrupt": "Ctrl-C comes during {}",
+    "hang": "{} hangs",
+}
+
+
 Paint = Callable[[str, str], str]
 
 
-def report_text(report: SweepReport, in_colour: bool = False) -> str:
+def what_happened(run: "SweepRun") -> str:
+    subject = _OPERATIONS[run.command].format(run.argv[-1]) if run.command in _OPERATIONS else run.command
+    text = _HAPPENINGS.get(run.kind, f"{{}} meets `{run.kind}`").replace("{}", subject)
+    return printable(text + " for good" * run.lasting)
+
+
+def report_text(report: "SweepReport", in_colour: bool = False) -> str:
     def paint(style: str, text: str) -> str:
         return f"\x1b[{_COLOURS[style]}m{text}\x1b[0m" if in_colour else text
 
     problems = [problem for problem in report.problems if not problem.accepted]
-    parts = [_error(problem, report, paint) for problem in problems if problem.severity == ERROR]
-    notes = [_note(problem, report, paint) for problem in problems if problem.severity != ERROR]
+    parts = [_error(problem, report, paint) for problem in problems if problem.severity == "error"]
+    notes = [_note(problem, report, paint) for problem in problems if problem.severity != "error"]
     asides = [f"accepted: {_heading(run)}" for run in report.runs if run.accepted]
     asides += [f"left out: {note}" for note in report.left_out]
     asides += [f"untried: {note}" for note in _some(report.untried)]
@@ -37,17 +55,19 @@ def _some(texts: list[str]) -> list[str]:
     return texts if len(texts) <= _MOST_LISTED + 1 else [*texts[:_MOST_LISTED], f"and {len(texts) - _MOST_LISTED} more"]
 
 
-def _heading(run: SweepRun) -> str:
+def _heading(run: "SweepRun") -> str:
     call = f"> {shlex.join(run.argv[1:])}" if run.command == ">" else shlex.join(run.argv)
     return printable(f"{run.verdict}: {call[:_LONGEST_NOTE]}" + (f"  ({run.location})" if run.location else ""))
 
 
-def _note(problem: SweepProblem, report: SweepReport, paint: Paint) -> str:
-    summary = problem.summary if len(problem.summary) < _LONGEST_NOTE else f"{problem.summary[:_LONGEST_NOTE]}..."
-    return f"{paint('note', 'note')}: {_heading(report.runs[problem.runs[0]])}: {summary}"
+def _note(problem: "SweepProblem", report: "SweepReport", paint: Paint) -> str:
+    run = report.runs[problem.runs[0]]
+    summary = "; ".join([problem.summary, *run.differences[1:4]])
+    summary = summary if len(summary) < _LONGEST_NOTE else f"{summary[:_LONGEST_NOTE]}..."
+    return f"{paint('note', 'note')}: {_heading(run)}: {summary}"
 
 
-def _error(problem: SweepProblem, report: SweepReport, paint: Paint) -> str:
+def _error(problem: "SweepProblem", report: "SweepReport", paint: Paint) -> str:
     run, *others = (report.runs[index] for index in problem.runs)
     outcome = "" if run.status is None else f", and the program's status was {run.status}"
     which = f"call {run.call} of {printable(run.command)}{' and every later try' * run.lasting}"
@@ -57,7 +77,7 @@ def _error(problem: SweepProblem, report: SweepReport, paint: Paint) -> str:
     also = dict.fromkeys(
         what_happened(other) + (f" at {printable(other.location or '?')}" if other.location != run.location else "")
         for other in others
-        if other.severity == ERROR
+        if other.severity == "error"
     )
     also.pop(what_happened(run), None)
     lines += [f"also:   if {'; '.join(_some(list(also)))}"] if also else []
