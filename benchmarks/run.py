@@ -51,6 +51,12 @@ def spawn() -> Iterator[Row]:
     yield beside("the same in try for 1 hour", ftsh(f"try for 1 hour; {loop}; end"), "bash", peer, 1.5)
 
 
+def pipelines() -> Iterator[Row]:
+    line = "/bin/echo a | cat | cat > /dev/null"
+    peer = bash(f"set -o pipefail; for i in {{1..1000}}; do {line}; done")
+    yield beside("1,000 three-stage pipelines", ftsh(f"for i in 1 .to. 1000; {line}; end"), "bash", peer, 1.2)
+
+
 def compute() -> Iterator[Row]:
     ours = ftsh("n=0; while $n .lt. 500000; n=$n .add. 1; end")
     loop = "n=0; while [ $n -lt 500000 ]; do n=$((n+1)); done"
@@ -252,6 +258,7 @@ def logging() -> Iterator[Row]:
 
 ROWS: list[Callable[[], Iterator[Row]]] = [
     spawn,
+    pipelines,
     compute,
     forall,
     startup,

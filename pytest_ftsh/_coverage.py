@@ -42,6 +42,8 @@ class _Script:
 def _aspect(event: Event) -> str | None:
     if event.kind == Kind.CATCH:
         return "catches"
+    if event.kind == Kind.FINALLY:
+        return "lines"
     if event.kind == Kind.TRY_ATTEMPT and event.attempt:
         return "retries"
     return "lines" if event.kind in (Kind.COMMAND, Kind.ASSIGNMENT, Kind.BLOCK, Kind.TRY_ATTEMPT, Kind.ERROR) else None
@@ -59,9 +61,10 @@ def _coverable(path: str) -> dict[str, list[int]] | None:
     except (OSError, ScriptError):
         return None
     tries = [node for node in statements if isinstance(node, nodes.Try)]
+    clean_ups = [node.clean_up for node in tries if node.clean_up]
     arms = [arm for node in statements if isinstance(node, nodes.If) for arm in node.arms]
     return {
-        "lines": [node.line for node in (*statements, *arms) if not isinstance(node, nodes.Function)],
+        "lines": [node.line for node in (*statements, *arms, *clean_ups) if not isinstance(node, nodes.Function)],
         "catches": [node.catch.line for node in tries if node.catch],
         "retries": [node.line for node in tries if _can_retry(node)],
     }

@@ -17,6 +17,7 @@ from ftsh_faults._internal import (
     start_warm_process,
     values,
 )
+from pytest_ftsh._habits import Habits
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Session:
         self._warm: WarmProcess | None = None
         self._registry = Registry()
         self.listeners: list[Callable[[pytest.Item, Record], None]] = []
+        self._habits = Habits()
         self.wants_coverage = False
         self.clock: str | None = config.option.ftsh_clock
         try:
@@ -69,6 +71,8 @@ class Session:
         return zlib.crc32(name.encode(errors="replace")) if chosen is None else chosen
 
     def record(self, item: pytest.Item, record: Record) -> None:
+        if record.ending:
+            self._habits.show(item, record.ending.result.events, dict(record.texts))
         for listener in self.listeners:
             listener(item, record)
 

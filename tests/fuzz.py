@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 
 from ftsh._syntax.errors import ScriptError
+from ftsh._syntax.habits import habits_in
 from ftsh._syntax.nodes import Variable
 from ftsh._syntax.parser import keywords, parse
 from ftsh._syntax.printer import format_script
@@ -37,6 +38,7 @@ def assert_prints_to_the_same_tree(tree):
 def assert_script_or_located_error(data):
     try:
         tree = parse(decode(data, "s"), "s")
+        assert all(habit.line and habit.column for habit in habits_in(decode(data, "s"), "s"))
     except ScriptError as error:
         message = str(error)
     else:
@@ -72,7 +74,9 @@ def fuzz(target, seconds):
         (corpus := Path(folder, "corpus")).mkdir()
         for example in EXAMPLES.glob("*/*.ftsh"):
             (corpus / example.name).write_bytes(example.read_bytes())
-        (words := Path(folder, "words")).write_text("".join(f'"{word}"\n' for word in (*keywords(), *_FORMS, "#: ")))
+        (words := Path(folder, "words")).write_text(
+            "".join(f'"{word}"\n' for word in (*keywords(), *_FORMS, "#: ", " | "))
+        )
         flags = [f"-max_total_time={seconds}", f"-dict={words}", "-max_len=600", "-timeout=10", "-verbosity=0"]
         atheris.Setup([sys.argv[0], str(corpus), *flags, "-print_final_stats=1"], globals()[target])
         atheris.Fuzz()

@@ -27,7 +27,7 @@ def test_the_wheel_that_the_sdist_builds(tmp_path):
     assert {"ftsh/_syntax/grammar.lark", "ftsh/_syntax/tables.json", "ftsh_faults/_shims/shim.bash"} <= names
 
 
-@pytest.mark.parametrize(("text", "status"), [("touch ran", 0), ("a | b", 1)])
+@pytest.mark.parametrize(("text", "status"), [("touch ran", 0), ("a & b", 1)])
 def test_the_pre_commit_hook(here, text, status):
     entry = re.search(r"entry: (.*)", (ROOT / ".pre-commit-hooks.yaml").read_text())[1]
     (here / "-a.ftsh").write_text(text)

@@ -38,7 +38,8 @@ and a cancelled command leaves no process behind.
       --tty                   give the terminal to commands outside `forall`, so that they can prompt
   -c, --command               take the script from the first argument
   -p, -n, --parse-only        print the script in canonical form, and run nothing
-      --check                 check the syntax of every SCRIPT named, and run nothing
+      --check                 check the syntax of every SCRIPT named, warn of habits from bash, and run nothing
+      --strict                with --check, exit 1 for a warning too
   -v, --version               show the version
   -h, --help                  show this help
 
@@ -91,7 +92,9 @@ def _run(invocation: Invocation, environment: Environment, text: bytes | None) -
     if not operands:
         raise UsageError("no script was given; see ftsh --help")
     if "check" in actions:
-        return max([_check(path) for path in operands])
+        return max([_check(path, "strict" in actions) for path in operands])
+    if "strict" in actions:
+        raise UsageError("--strict goes with --check")
     name = operands[0]
     if "command" in actions:
         name, text = "-c", os.fsencode(name)
@@ -115,23 +118,29 @@ def _run(invocation: Invocation, environment: Environment, text: bytes | None) -
 
 
 def _load(name: str, text: bytes | None) -> Block:
+    return parse(_source(name, text), name)
+
+
+def _source(name: str, text: bytes | None) -> str:
     try:
         if text is None and name == "-":
             with open(0, "rb", closefd=False) as standard_input:
                 text = read_limited(standard_input)
-        return parse(read_source(name) if text is None else decode(text, name), name)
+        return read_source(name) if text is None else decode(text, name)
     except OSError as error:
         raise OSError(error.errno, f"cannot read the script {name}: {error.strerror}") from None
 
 
-def _check(path: str) -> int:
+def _check(path: str, is_strict: bool) -> int:
+    from ftsh._syntax.habits import habits_in
+
     try:
-        _load(path, None)
+        habits = habits_in(_source(path, None), path)
     except ScriptError as error:
         return _complain(str(error), _FAILED)
     except OSError as error:
         return _complain(f"ftsh: {printable(error.strerror or '')}", _FAILED)
-    return 0
+    return _complain("\n".join(habit.message(path) for habit in habits), int(is_strict)) if habits else 0
 
 
 def _start(invocation: Invocation, environment: Environment, name: str) -> tuple[System, Environment]:

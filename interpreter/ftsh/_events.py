@@ -49,6 +49,10 @@ class Kind(StrEnum):
     FAULT = "fault"
     SLEEP = "sleep"
     CALL = "call"
+    FINALLY = "finally"
+    COMMAND_UNREAD = "command_unread"
+    STAGE_FAILED = "stage_failed"
+    CALL_CHAIN = "call_chain"
 
 
 # People grep for these phrases.
@@ -75,6 +79,10 @@ PHRASES: dict[str, tuple[int, str]] = {
     Kind.BRANCH: (STRUCTURE, "{name}={text}"),
     Kind.END: (STRUCTURE, "END"),
     Kind.CATCH: (STRUCTURE, "CATCH"),
+    Kind.COMMAND_UNREAD: (COMMANDS, "{name} [{process}] ended, since the next stage has all that it needs"),
+    Kind.FINALLY: (STRUCTURE, "FINALLY"),
+    Kind.STAGE_FAILED: (FAILURES, "pipeline stage {text} ({name}) failed"),
+    Kind.CALL_CHAIN: (FAILURES, "in function {text}"),
     Kind.TRY_ATTEMPT: (STRUCTURE, "TRY attempt {attempt}"),
     Kind.TRY_SUCCEEDED: (STRUCTURE, "TRY succeeded"),
     Kind.TRY_WAIT: (STRUCTURE, "TRY sleeping for {seconds} seconds"),

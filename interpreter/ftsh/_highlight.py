@@ -10,7 +10,9 @@ from ftsh._syntax.words import CONTINUATION, NAME, VARIABLE
 
 _END = r"(?![^\s;()])"
 _OPERATORS = [spelling for spelling in keywords() if spelling.startswith(".")]
-_LIMIT_WORDS = [spelling for spelling in keywords() if spelling.isalpha() and spelling not in RESERVED | {"in"}]
+_LIMIT_WORDS = [
+    spelling for spelling in keywords() if spelling.isalpha() and spelling not in RESERVED | {"in", "finally"}
+]
 
 
 class FtshLexer(RegexLexer):
@@ -26,7 +28,8 @@ class FtshLexer(RegexLexer):
             (r"\s+", Whitespace),
             (r"#:.*", Comment.Preproc),
             (r"#.*", Comment.Single),
-            (r";", Punctuation),
+            (r"[;|]", Punctuation),
+            (r"finally(?=[ \t]*(?:[#;\n]|$))", Keyword),
             (rf"(function)([ \t]+)({FUNCTION_NAME})", bygroups(Keyword, Whitespace, Name.Function)),
             (
                 rf"(for|forany|forall)([ \t]+)({NAME})([ \t]+)(in){_END}",
@@ -50,14 +53,14 @@ class FtshLexer(RegexLexer):
             include("words"),
         ],
         "words": [
-            (r"(?=[\n;])", Text, "#pop"),
+            (r"(?=[\n;|])", Text, "#pop"),
             (r"([ \t]+)(#.*)", bygroups(Whitespace, Comment.Single)),
             (rf"[ \t]+|{CONTINUATION}", Whitespace),
             (r"\\.", String.Escape),
             (VARIABLE, Name.Variable),
             (r'"', String.Double, "quoted"),
             (r"'(?:\\[\s\S]|[^'\\])*'", String.Single),
-            (r"""(?:(?!-[<>])[^\s;"'\\$<>&(),])+|.""", Text),
+            (r"""(?:(?!-[<>])[^\s;|"'\\$<>&(),])+|.""", Text),
         ],
         "quoted": [
             (r'"', String.Double, "#pop"),

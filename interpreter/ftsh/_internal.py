@@ -30,6 +30,7 @@ from ftsh._process.streams import Stream, close_all_but
 from ftsh._process.system import System
 from ftsh._settings import Settings, UsageError, read_invocation, wants_portable
 from ftsh._syntax.errors import ScriptError
+from ftsh._syntax.habits import habits_in
 from ftsh._syntax.nodes import SECONDS_IN
 from ftsh._syntax.source import read_source, to_bytes, to_text
 from ftsh._syntax.words import CURLY_QUOTES, ODD_SPACES
@@ -80,6 +81,7 @@ __all__ = [
     "family_tree",
     "find_export",
     "format_seconds",
+    "habits_in",
     "inherited_environment",
     "lacks_interpreter_line",
     "last_errno",

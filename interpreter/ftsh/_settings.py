@@ -100,7 +100,7 @@ _LONG_NAMES = {
     "-v": "version", "-h": "help",
 }  # fmt: skip
 _WITH_VALUE = ("log-file", "log-level", "log-format", "kill-timeout", "kill-mode", "max-parallel")
-_WITHOUT_VALUE = ("log-decimal", "nounset", "tty", "command", "parse-only", "check", "version", "help")
+_WITHOUT_VALUE = ("log-decimal", "nounset", "tty", "command", "parse-only", "check", "strict", "version", "help")
 
 
 def read_invocation(arguments: list[str], environment: Mapping[bytes, bytes]) -> Invocation:

@@ -34,7 +34,7 @@ def test_run_returns_everything(tmp_path):
 
 
 def test_run_takes_a_path_and_reports_a_syntax_error(tmp_path):
-    (tmp_path / "-s.ftsh").write_text("a | b")
+    (tmp_path / "-s.ftsh").write_text("a & b")
     result = ftsh.run(Path("-s.ftsh"), cwd=tmp_path)
     assert (result.status, result.events[0].kind) == (1, "syntax_error")
     assert result.stderr.startswith("-s.ftsh:1:3: ")

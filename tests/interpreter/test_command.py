@@ -62,7 +62,7 @@ def test_a_flag_wins_over_a_bad_variable():
 
 def test_parse_only_and_check(here):
     (here / "good").write_text("touch   ran")
-    (here / "bad").write_text("a | b")
+    (here / "bad").write_text("a & b")
     assert command(FTSH, "-n", "good") == (0, "touch ran\n", "")
     status, stdout, stderr = command(FTSH, "--check", "--", "bad", "none", "good")
     assert (status, stdout) == (1, "")

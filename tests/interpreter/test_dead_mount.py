@@ -18,6 +18,8 @@ BLOCKED = {
     "redirection": "touch dead; {} echo a > mnt/new",
     "input": "touch dead; {} cat < mnt/file",
     "file test": "touch dead; {} x=.exists. mnt/file",
+    "glob": "touch dead; {} for f in glob(mnt/*); end",
+    "pipeline": "touch dead; {} true | cat < mnt/file",
     "PATH search": 'touch dead; PATH="$PWD/mnt:$PATH"; {} true',
     "program": "touch dead; {} mnt/true",
     "interpreter": 'echo "#!$PWD/mnt/true" > s; chmod +x s; touch dead; {} ./s',

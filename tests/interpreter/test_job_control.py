@@ -176,3 +176,21 @@ def test_a_second_ctrl_c_skips_the_kill_timeout(shells, terminal, flags):
     terminal.type("\x03")
     terminal.expect_status(130)
     assert not shells.alive()
+
+
+@pytest.mark.parametrize("pipeline", ["bash job | cat | cat", "true | bash job"])
+def test_any_stage_can_prompt(terminal, pipeline):
+    terminal.start(pipeline, "--tty", job=PROMPT)
+    terminal.expect("name? ")
+    terminal.type("world\n")
+    terminal.expect("hello world")
+    terminal.expect_status(0)
+
+
+def test_ctrl_c_in_a_pipeline_that_has_the_terminal(shells, terminal):
+    terminal.start("try 9 times\nbash hang | bash hang\nfinally\ntouch cleaned\nend", "--tty")
+    shells.await_pids(2)
+    terminal.type("\x03")
+    terminal.expect_status(130)
+    assert not shells.alive()
+    assert (shells.folder / "cleaned").exists()

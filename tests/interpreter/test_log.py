@@ -81,8 +81,8 @@ def test_what_is_no_log_is_refused_with_its_line(tmp_path, line):
 
 
 def test_a_syntax_error_reaches_the_log_file(run, tmp_path):
-    run("\na | b", FTSH_LOG_FILE="log")
-    assert "t.ftsh:2 syntax error: there are no pipes" in (tmp_path / "log").read_text()
+    run("\na & b", FTSH_LOG_FILE="log")
+    assert "t.ftsh:2 syntax error: there is no '&'" in (tmp_path / "log").read_text()
 
 
 def test_a_log_that_cannot_be_written_is_reported_once():

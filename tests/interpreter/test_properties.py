@@ -46,12 +46,14 @@ expressions = st.recursive(
 redirections = st.sampled_from(["> f", "2>>$x", "0<f", "&>f", ">>& f", "2>&1", ">&2", "-<v", "2->>v", "->& v", "1<f"])
 simple = st.one_of(
     st.lists(words | redirections, max_size=4).map(lambda rest: " ".join(["cmd", *rest])),
+    st.lists(words | redirections, min_size=2, max_size=3).map(lambda rests: " |\n".join(f"cmd {x}" for x in rests)),
     st.tuples(st.sampled_from(["x=", "return ", "shift "]), st.just("") | expressions).map("".join),
 )
 FORMS = [
     "try;{1}\nend",
     "try {0} times for {0} hours every 1 day\n{1}\ncatch\n{1}\nend",
     "forall i in {0} {0} day\n{1}\nend",
+    "try\n{1}\ncatch\nfinally\n{1}\nend",
     "while {0}\n{1}\nend",
     "if {0}\n{1}\nelse if {0}\nelse\n{1}\nend",
 ]
@@ -62,7 +64,7 @@ scripts = st.recursive(
     ),
     max_leaves=6,
 )
-fragments = st.lists(st.sampled_from([*keywords(), *"\n\r ;\"'\\$#<>&-=x1", "${", "f(", "\ufeff"]), max_size=30)
+fragments = st.lists(st.sampled_from([*keywords(), *"\n\r ;\"'\\$#<>&|-=x1", "${", "f(", "\ufeff"]), max_size=30)
 DIRECTIVE_WORDS = (
     "\n#: scenario fault expect stub nfs option file env a no calls matches times= 1 .. -t fail hang \" ' \\"
 )

@@ -1,6 +1,7 @@
 """Random nested scripts of badly behaved commands, under random signals. `make stress` runs 2,000 rounds."""
 
 import random
+import re
 import signal
 import subprocess
 
@@ -28,6 +29,10 @@ COMMANDS = [
     "echo a > fifo",
     "while true; end",
     "failure",
+    "yes | head -1",
+    "bash deaf | false | cat",
+    "seq 100000 | sleep 300 | cat -> v",
+    "echo a | sh -c 'setsid bash deaf & exit 1'",
 ]
 PROBE = "sh probe $$"
 # While the shell answers SIGTSTP it has files in /proc open for a moment, and now and then a pidfd.
@@ -54,8 +59,24 @@ def statement(chance, depth):
         "try for 0.05 seconds\n{}\ncatch\nend",
         "forall i in 1 2 3\nif $i .eq. 1\n{}\nelse\n{}\nend\nend",
         "forany i in 1 2\n{}\nend",
+        "try\n{}\nfinally\n{}\nend",
+        "try for 0.05 seconds\n{}\ncatch\nfinally\n{}\nend",
     ]
     return chance.choice(forms).format(block(chance, depth - 1), block(chance, depth - 1))
+
+
+def marked(text):
+    """Each `try` that has a `finally` gets an assignment before it and one in it. Nothing can cancel those."""
+    lines, blocks = text.split("\n"), []
+    for number, line in enumerate(lines):
+        if line.split(" ")[0] in ("try", "forall", "forany", "if"):
+            blocks.append(number)
+        elif line == "end":
+            blocks.pop()
+        elif line == "finally":
+            lines[blocks[-1]] = f"entered={number}; {lines[blocks[-1]]}"
+            lines[number] += f"; cleaned={number}"
+    return "\n".join(lines)
 
 
 def test_nothing_leaks(tmp_path, seed):
@@ -63,6 +84,7 @@ def test_nothing_leaks(tmp_path, seed):
     shells = Shells(tmp_path, "portable" if seed % 4 == 3 else "linux")
     shells.write("probe", COUNT_DESCRIPTORS_AND_CHILDREN)
     text = f"mkfifo fifo\n{PROBE}\ntry 1 time or 0.4 seconds\n{block(chance, 3)}\ncatch\nend\nv=;w=\n{PROBE}"
+    text = marked(text)
     number = chance.choice([None, None, None, signal.SIGTERM, signal.SIGINT, signal.SIGKILL, signal.SIGTSTP])
     try:
         shell = shells.start(text, "-t", "0.05", stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
@@ -79,6 +101,9 @@ def test_nothing_leaks(tmp_path, seed):
         if number == signal.SIGKILL:
             until(lambda: not processes_in(tmp_path), f"the guardian to clean up after\n{text}")
         assert not processes_in(tmp_path), text
+        if number != signal.SIGKILL:
+            entered, cleaned = (re.findall(rf" {mark}=(\d+)\n", shells.read("log")) for mark in ("entered", "cleaned"))
+            assert sorted(entered) == sorted(cleaned), f"a finally did not run exactly once in\n{text}"
         if shell.returncode == 0:
             before, after = shells.read("probes").splitlines()
             assert after == before, f"descriptors or children were left by\n{text}"

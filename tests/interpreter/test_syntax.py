@@ -11,7 +11,12 @@ from ftsh._syntax.printer import format_script
 from support import ROOT
 
 ERRORS = [
-    ("a | b", "1:3", "-> var"),
+    ("x=a | b", "1:5", "-> var"),
+    ("a | while true; end", "1:5", "function"),
+    ("a |", "1:4", "needs a command"),
+    ("a |& b", "1:3", "2>&1"),
+    ("try; finally; finally; end", "1:15", "only one"),
+    ("try; finally; catch; end", "1:15", "after its `finally`"),
     ("a && b", "1:3", "own line"),
     ("a || b", "1:3", "catch"),
     ("a &", "1:3", "forall"),
@@ -66,13 +71,10 @@ def test_an_error_names_its_place_and_its_cure(text, place, advice):
 
 
 def test_nothing_runs_before_a_syntax_error(run):
-    assert run("echo a\n\tls | wc\n") == (
+    assert run("echo a\n\tls |& wc\n") == (
         1,
         "",
-        "t.ftsh:2:5: there are no pipes: write `first -> var` and then `second -< var`, "
-        "or use `sh -c 'first | second'`\n"
-        "     ls | wc\n"
-        "        ^\n",
+        "t.ftsh:2:5: there is no '|&': write `first 2>&1 | second`\n     ls |& wc\n        ^\n",
     )
 
 

@@ -89,7 +89,7 @@ def test_a_report_has_every_unmet_expectation_and_no_traceback(scenario):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("a | b", "*has a syntax error*"),
+        ("a & b", "*has a syntax error*"),
         ("kill -KILL $$", "*the interpreter crashed*"),
         ("#: timeout 1\ntrue\nsh -c 'sleep 300; true'", "*timeout: the script was still running after 1 seconds*"),
         ("#: fault job hang\njob", "*timeout: the script waits with no time limit*"),

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from ftsh._internal import Event, Kind, format_seconds, signal_name
 
 _ENDINGS: dict[str, str] = {
+    Kind.COMMAND_UNREAD: "ok",
     Kind.COMMAND_SUCCEEDED: "ok",
     Kind.COMMAND_FAILED: "failed",
     Kind.COMMAND_CRASHED: "failed",

@@ -1,6 +1,7 @@
 """The system that a shell under test runs on: the real one, with the testbed's clock and faults."""
 
 import contextlib
+import errno
 import json
 import os
 import select
@@ -35,6 +36,7 @@ class SystemUnderTest(System):
     def __init__(self, settings: Settings, environment: Environment) -> None:
         self._clock = Clock()
         self._client: Client | None = None
+        self._has_lost_testbed = False
         self._tracing = tell_tracer(Hint.I_AM_FTSH) if b"FTSH_FAULTS_TRACED" in environment else 0
         self._is_in_sandbox = b"FTSH_FAULTS_SANDBOX" in environment
         self._shims = os.fsdecode(environment.get(b"FTSH_FAULTS_DIR", b"") + b"/shims")
@@ -89,6 +91,10 @@ class SystemUnderTest(System):
         self._access(directory, b"test", path)
         return super().mode_of(directory, path, follow_links)
 
+    def names_in(self, directory: Directory, path: bytes) -> list[bytes]:
+        self._access(directory, b"glob", path)
+        return super().names_in(directory, path)
+
     def permits(self, directory: Directory, path: bytes, access: int) -> bool:
         self._access(directory, b"test", path)
         return super().permits(directory, path, access)
@@ -105,6 +111,8 @@ class SystemUnderTest(System):
         details = self._details(launch.directory, launch.argv)
         answer = self._ask("start", path=os.fsdecode(launch.search_path), program=self._found(launch), **details)
         self.scheduler.checkpoint()
+        if self._has_lost_testbed:  # not even a `finally` may run the real commands
+            raise os_error(errno.ECANCELED)
         if "errno" in answer:
             raise os_error(answer["errno"])
         if self._client and answer.get("wants_environment"):
@@ -164,5 +172,5 @@ class SystemUnderTest(System):
         """Without its stubs the script would run the real commands, so it must end."""
         assert self._client
         self.scheduler.unwatch(self._client.answers, self._on_clock_jump)
-        self._client = None
+        self._client, self._has_lost_testbed = None, True
         self.end_because_of(signal.SIGHUP)

@@ -14,7 +14,7 @@ from typing import Protocol, TypeVar
 
 from ftsh._process.errors import os_error
 from ftsh._process.mounts import Mounts, may_block
-from ftsh._process.scratch import unlinked_file
+from ftsh._process.scratch import unlinked_file, write_fully
 from ftsh._process.streams import DescriptorRoom, Stream
 
 T = TypeVar("T")
@@ -87,6 +87,31 @@ class Files:
 
     def mode_of(self, directory: Directory, path: bytes, follow_links: bool) -> int:
         return self._perform(directory, path, lambda: os.stat(path, follow_symlinks=follow_links).st_mode)
+
+    def names_in(self, directory: Directory, path: bytes) -> list[bytes]:
+        if not self.is_remote(directory, path):
+            return self._perform(directory, path, lambda: os.listdir(path))
+
+        def list_into_file() -> None:  # a child's answer must fit into a pipe, and a listing may not
+            write_fully(listing.descriptor, b"/".join(os.listdir(os.path.join(directory.path, path))))
+
+        with contextlib.closing(self.scratch(None)) as listing:
+            self._delegate(list_into_file, [listing.descriptor])
+            names = os.pread(listing.descriptor, os.fstat(listing.descriptor).st_size, 0)
+        return names.split(b"/") if names else []
+
+    def pipe(self) -> tuple[Stream, Stream]:
+        reader, writer = os.pipe()
+        try:
+            inlet = self.adopt(writer)
+        except OSError:
+            os.close(reader)
+            raise
+        try:
+            return self.adopt(reader), inlet
+        except OSError:
+            inlet.close()
+            raise
 
     def permits(self, directory: Directory, path: bytes, access: int) -> bool:
         # access() alone would turn an I/O error into "no".

@@ -24,6 +24,7 @@ class JobControl:
         self._signals = signals
         self.terminal: Terminal | None = None
         self.foreground: Family | None = None
+        self.in_session: set[Family] = set()  # those that can ask for the terminal, as the stages of a pipeline do
         self._shares_terminal = share_terminal
         self._usual_modes: list[Any] | None = None
         if share_terminal or any(map(os.isatty, range(3))):
@@ -77,12 +78,15 @@ class JobControl:
         """The keyboard reaches only the command that has the terminal, so the shell follows its lead."""
         number, family.stopped_by = family.stopped_by, None
         wants_terminal = number in (signal.SIGTTIN, signal.SIGTTOU)
+        if wants_terminal:
+            self.foreground = family
         if wants_terminal and self.terminal and self.terminal.prepare_to_lend():
             self._continue_foreground()
-        elif wants_terminal or number == signal.SIGTSTP:
+        elif wants_terminal or (number == signal.SIGTSTP and family is self.foreground):
             self.suspend(whole_group=True)
 
     def finish(self, family: Family) -> None:
+        self.in_session.discard(family)
         if family is self.foreground and self.terminal:
             self.foreground = None
             self.terminal.take_back(for_good=True)

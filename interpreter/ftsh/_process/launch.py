@@ -230,6 +230,7 @@ class Launcher:
                 os.close(writer)
             if terminal:
                 self._jobs.foreground = family
+                self._jobs.in_session.add(family)
             self._await_execution(family, reader)
             return family
         finally:

@@ -36,7 +36,7 @@ class Timer:
 class Scope:
     """A stretch of a task that can be cancelled, together with all the scopes and tasks inside it."""
 
-    __slots__ = ("_parent", "_scheduler", "_timer", "doomed", "expired", "inner", "task")
+    __slots__ = ("_parent", "_scheduler", "_timer", "doomed", "expired", "grace", "inner", "task")
 
     def __init__(self, scheduler: "Scheduler", parent: "Scope | None", task: "Task | None") -> None:
         self._scheduler = scheduler
@@ -44,6 +44,7 @@ class Scope:
         self.inner: dict[Scope, None] = {}
         self._timer: Timer | None = None
         self.task = task
+        self.grace: float | None = None  # how long it outlasts a cancellation from outside
         self.doomed: bool = parent.doomed if parent else False
         self.expired: bool = parent.expired if parent else False
         if parent:
@@ -54,11 +55,29 @@ class Scope:
         pending = [self]
         while pending:
             scope = pending.pop()
-            if not scope.doomed:
+            if scope.grace is not None and scope is not self:
+                scope.start_grace()
+            elif not scope.doomed:
                 scope.doomed, scope.expired = True, by_deadline
                 pending.extend(reversed(scope.inner))
                 if scope.task:
                     self._scheduler.wake(scope.task)
+
+    def shield(self, grace: float) -> None:
+        """Let it go on for so long after a scope around it is cancelled, or has been."""
+        was_doomed, self.doomed, self.expired, self.grace = self.doomed, False, False, grace
+        if was_doomed:
+            self.start_grace()
+
+    def start_grace(self) -> None:
+        if not self._timer and self.grace is not None:
+            self.expire_at(self._scheduler.now() + self.grace)
+
+    def lineage(self) -> list["Scope"]:
+        line = [self]
+        while parent := line[-1]._parent:  # noqa: SLF001 - of its own class
+            line.append(parent)
+        return line
 
     def expire_at(self, deadline: float) -> None:
         self._timer = self._scheduler.call_at(deadline, lambda: self.cancel(by_deadline=True))
@@ -98,7 +117,7 @@ class Scheduler:
     """Runs tasks until each must wait, then sleeps until a descriptor or a timer has news."""
 
     def __init__(self, now: Callable[[], float], idle: Callable[[float | None], Ready]) -> None:
-        self._now = now
+        self.now = now
         self._idle = idle
         self._hub = getcurrent()
         self._poller = select.poll()
@@ -110,6 +129,7 @@ class Scheduler:
         self._interruptions: list[Callable[[], None]] = []
         self._slice_end = 0.0
         self._slices_used = 0
+        self.before_turn: Callable[[Task], None] | None = None
         self.last_cancellation = float("-inf")
         self.root = Scope(self, None, None)
         self.current = Task(self, self.root, None)
@@ -123,6 +143,8 @@ class Scheduler:
                 task.queued = False
                 if not task.finished:
                     self.current, self._slices_used = task, 0
+                    if self.before_turn:
+                        self.before_turn(task)
                     task.runner.switch()
             if first.finished:
                 return
@@ -178,7 +200,7 @@ class Scheduler:
 
     def pause(self, seconds: float) -> None:
         """A short sleep that no cancellation ends."""
-        self.wait(lambda: False, self._now() + seconds, shielded=True)
+        self.wait(lambda: False, self.now() + seconds, shielded=True)
 
     def wait_for_descriptor(
         self,
@@ -253,7 +275,7 @@ class Scheduler:
         deadline = self._next_deadline()
         if self._interruptions:
             return 0
-        return _LONGEST_POLL if deadline is None else min(max(deadline - self._now(), 0), _LONGEST_POLL)
+        return _LONGEST_POLL if deadline is None else min(max(deadline - self.now(), 0), _LONGEST_POLL)
 
     def recently_cancelled(self) -> bool:
         return self.current.scope.doomed or monotonic() < self.last_cancellation + _AFTERMATH
@@ -276,7 +298,7 @@ class Scheduler:
     def _attend(self) -> None:
         while self._interruptions:
             self._interruptions.pop(0)()
-        while (deadline := self._next_deadline()) is not None and deadline <= self._now():
+        while (deadline := self._next_deadline()) is not None and deadline <= self.now():
             timer = heapq.heappop(self._timers)[2]
             action, timer.action = timer.action, None
             assert action

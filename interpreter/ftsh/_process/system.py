@@ -112,7 +112,7 @@ class System:
     def wait(self, family: Family) -> int:
         """The leader's status. The caller goes on to `release` or `cancel` the family."""
         family.waiter = self.scheduler.current
-        if family is not self.jobs.foreground:
+        if family not in self.jobs.in_session:
             self.scheduler.wait(lambda: family.status is not None)
         while family.status is None:
             self.scheduler.wait(lambda: family.status is not None or family.stopped_by)
@@ -166,6 +166,13 @@ class System:
 
     def mode_of(self, directory: Directory, path: bytes, follow_links: bool) -> int:
         return self._files.mode_of(directory, path, follow_links)
+
+    def names_in(self, directory: Directory, path: bytes) -> list[bytes]:
+        return self._files.names_in(directory, path)
+
+    def pipe(self) -> tuple[Stream, Stream]:
+        """Its reading and its writing end."""
+        return self._files.pipe()
 
     def permits(self, directory: Directory, path: bytes, access: int) -> bool:
         return self._files.permits(directory, path, access)

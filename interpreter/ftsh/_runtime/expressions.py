@@ -1,7 +1,8 @@
 """Compiling expressions, each for the type that its context wants: integer, truth, value or list."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from functools import cache, partial
+from typing import TypeAlias, TypeVar
 
 import ftsh._runtime.arithmetic as arithmetic
 import ftsh._runtime.filetests as filetests
@@ -10,10 +11,12 @@ from ftsh._runtime.arithmetic import COMPARISONS, LARGEST, OPERATIONS, SMALLEST,
 from ftsh._runtime.branch import Branch
 from ftsh._runtime.expand import Text, compile_single, compile_word, is_named
 from ftsh._runtime.flow import Failure, shown
+from ftsh._runtime.lists import LISTS, value_of
 from ftsh._runtime.variables import as_bytes
 from ftsh._syntax.nodes import Binary, Call, Expression, Group, Span, Unary, Variable, Word
 from ftsh._syntax.source import to_bytes
 
+T = TypeVar("T")
 Integer: TypeAlias = Callable[[Branch], int]
 Truth: TypeAlias = Callable[[Branch], bool]
 Evaluate: TypeAlias = Callable[[Branch], bytes | int]
@@ -51,6 +54,8 @@ def compile_value(node: Expression) -> Evaluate:
 
 def compile_assigned(node: Expression, name: str) -> Evaluate:
     node = _bare(node)
+    if isinstance(node, Call) and node.name in LISTS:
+        return _own_or(node, _call_own(node), partial(_only_item, _list(node), node.name))
     return compile_single(node, f"the value of {name}") if isinstance(node, Word) else compile_value(node)
 
 
@@ -62,7 +67,11 @@ def compile_items(node: Expression) -> Items:
             return _span(node)
         case Call():
             returned = _call(node)
-            return lambda branch: as_bytes(returned(branch)).split()
+
+            def split(branch: Branch) -> list[bytes]:
+                return as_bytes(returned(branch)).split()
+
+            return _own_or(node, split, _list(node)) if node.name in LISTS else split
     value = compile_value(node)
     return lambda branch: [value(branch)]
 
@@ -186,18 +195,63 @@ def _argument(node: Expression) -> Callable[[Branch], list[bytes]]:
     if isinstance(node := _bare(node), Word):
         return compile_word(node)
     value = compile_value(node)
-    return lambda branch: [as_bytes(value(branch))]
+
+    def one_word(branch: Branch) -> list[bytes]:
+        return [as_bytes(value(branch))]
+
+    return _own_or(node, one_word, _list(node)) if isinstance(node, Call) and node.name in LISTS else one_word
+
+
+def _own_or(node: Call, own: Callable[[Branch], T], built_in: Callable[[Branch], T]) -> Callable[[Branch], T]:
+    name = to_bytes(node.name)
+    return lambda branch: own(branch) if name in branch.shell.functions else built_in(branch)
+
+
+def _whole(node: Call, index: int, count: int) -> Text:
+    """An argument of a built-in function, which is not split."""
+
+    def refuse(branch: Branch) -> bytes:
+        raise Failure(f"{node.name} takes {count} argument{'s' * (count > 1)}, not {len(node.arguments)}")
+
+    if len(node.arguments) != count:
+        return refuse
+    if isinstance(argument := _bare(node.arguments[index]), Word):
+        argument = Word(tuple(piece._replace(quoted=True) for piece in argument.pieces))
+    compiled = cache(lambda: _text(argument))
+    return lambda branch: compiled()(branch)
+
+
+def _list(node: Call) -> Callable[[Branch], list[bytes]]:
+    make, argument = LISTS[node.name], _whole(node, 0, 1)
+    return lambda branch: make(branch, argument(branch))
+
+
+def _only_item(items: Callable[[Branch], list[bytes]], function: str, branch: Branch) -> bytes:
+    if len(found := items(branch)) != 1:
+        raise Failure(f"a variable holds one word, and {function} gave {len(found)}; loop over them with `for`")
+    return found[0]
 
 
 def _call(node: Call) -> Evaluate:
+    if node.name in LISTS:
+        items = _list(node)
+        return _own_or(node, _call_own(node), lambda branch: b" ".join(items(branch)))
+    if node.name == "default":
+        name, fallback = _whole(node, 0, 2), _whole(node, 1, 2)
+        return _own_or(node, _call_own(node), lambda branch: value_of(branch, name(branch)) or fallback(branch))
+    return _call_own(node)
+
+
+def _call_own(node: Call) -> Evaluate:
     name = to_bytes(node.name)
-    arguments = [_argument(argument) for argument in node.arguments]
+    # Compiled at the first call, or nested built-in functions would double the work at each level.
+    arguments = cache(lambda: [_argument(argument) for argument in node.arguments])
 
     def call(branch: Branch) -> bytes | int:
         if not (body := branch.shell.functions.get(name)):
             raise Failure(f"there is no function {shown(name)}")
         words = [name]
-        for argument in arguments:
+        for argument in arguments():
             words += argument(branch)
         if (value := functions.call(branch, body, words)) is None:
             raise Failure(f"function {shown(name)} returned no value")

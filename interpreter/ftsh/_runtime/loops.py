@@ -7,7 +7,7 @@ from random import Random
 from ftsh._events import STRUCTURE, Kind
 from ftsh._runtime.branch import Branch, Step
 from ftsh._runtime.expressions import compile_items
-from ftsh._runtime.flow import Failure
+from ftsh._runtime.flow import Break, Continue, Failure, Reported
 from ftsh._runtime.parallel import Forall
 from ftsh._runtime.variables import as_bytes
 from ftsh._syntax.nodes import For
@@ -25,7 +25,12 @@ def compile_for(node: For, body: Step) -> Step:
     def loop(branch: Branch) -> None:
         branch.line = node.line
         branch.shell.journal.emit(Kind.BLOCK, text=heading)
-        run(branch, name, [part(branch) for part in parts], body)
+        lists, was_in_loop = [part(branch) for part in parts], branch.is_in_loop
+        branch.is_in_loop = node.keyword == "for"
+        try:
+            run(branch, name, lists, body)
+        finally:
+            branch.is_in_loop = was_in_loop
         branch.shell.journal.emit(Kind.END, node.end_line)
 
     return loop
@@ -43,7 +48,12 @@ def _for_each(branch: Branch, name: bytes, lists: Lists, body: Step) -> None:
     line = branch.line
     for item in chain(*lists):
         _take(branch, name, item, line)
-        body(branch)
+        try:
+            body(branch)
+        except Continue:
+            continue
+        except Break:
+            break
 
 
 def _for_any(branch: Branch, name: bytes, lists: Lists, body: Step) -> None:
@@ -55,7 +65,7 @@ def _for_any(branch: Branch, name: bytes, lists: Lists, body: Step) -> None:
     branch.shell.journal.emit(
         Kind.ERROR, line, text="FORANY failed for every item" if any(lists) else "FORANY has no items"
     )
-    raise Failure
+    raise Reported(branch.status) if any(lists) else Failure()
 
 
 def _for_all(branch: Branch, name: bytes, lists: Lists, body: Step) -> None:

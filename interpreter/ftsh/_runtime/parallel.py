@@ -5,7 +5,7 @@ from functools import partial
 
 from ftsh._events import Kind
 from ftsh._runtime.branch import Branch, Step
-from ftsh._runtime.flow import CATCHABLE, BranchEnded, Failure, Return
+from ftsh._runtime.flow import Reported
 from ftsh._runtime.variables import as_bytes
 from ftsh._syntax.source import to_text
 
@@ -21,6 +21,7 @@ class Forall:
         self._body = body
         self._running = 0
         self._failed_line: int | None = None
+        self._status = 1
 
     def run(self, items: Iterable[bytes | int]) -> None:
         scheduler = self._shell.scheduler
@@ -37,7 +38,7 @@ class Forall:
                 scheduler.wait(lambda: not self._running, shielded=True)
         if self._failed_line is not None:
             self._parent.line = self._failed_line
-            raise Failure
+            raise Reported(self._status)
         scheduler.checkpoint()
 
     def _take_a_place(self) -> None:
@@ -65,24 +66,12 @@ class Forall:
     def _run_branch(self, branch: Branch, item: bytes | int) -> None:
         try:
             self._shell.scheduler.checkpoint()
-            if not self._succeeds(branch, item):
+            branch.variables.set(self._name, item)
+            self._shell.journal.emit(Kind.BRANCH, name=to_text(self._name), text=to_text(as_bytes(item)))
+            if status := branch.run_to_end(self._body):
                 if self._failed_line is None:
-                    self._failed_line = branch.line
+                    self._failed_line, self._status = branch.line, status
                 branch.cancel_siblings()
         finally:
             branch.values.clear()  # closes its captures now, whoever still refers to the branch
             self._give_up_a_place()
-
-    def _succeeds(self, branch: Branch, item: bytes | int) -> bool:
-        branch.variables.set(self._name, item)
-        self._shell.journal.emit(Kind.BRANCH, name=to_text(self._name), text=to_text(as_bytes(item)))
-        try:
-            self._body(branch)
-        except CATCHABLE as failure:
-            branch.report(failure)
-            return False
-        except BranchEnded as ended:
-            return ended.succeeded
-        except Return:
-            pass
-        return True

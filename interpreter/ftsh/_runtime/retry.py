@@ -9,8 +9,10 @@ import ftsh._runtime.arithmetic as arithmetic
 from ftsh._events import Kind
 from ftsh._runtime.branch import Branch, Step
 from ftsh._runtime.expressions import compile_integer, compile_value
-from ftsh._runtime.flow import Failure
+from ftsh._runtime.flow import TIMED_OUT, Failure, Reported
 from ftsh._syntax.nodes import SECONDS_IN, Limit, Try
+
+_STATUS = b"FTSH_STATUS"
 
 
 class _Limits(NamedTuple):
@@ -39,10 +41,15 @@ def compile_try(node: Try, body: Step, catch: Step | None) -> Step:
             raise Failure(f"`try` needs a count of 1 or more, not {limits.attempts}")
         if not _attempt_within(branch, body, limits):
             if not (catch and node.catch):
-                raise Failure
+                raise Reported(branch.status)
             branch.shell.scheduler.checkpoint()
             journal.emit(Kind.CATCH, node.catch.line)
-            catch(branch)
+            outer = branch.values.get(_STATUS)
+            branch.variables.set(_STATUS, branch.status)
+            try:
+                catch(branch)
+            finally:
+                branch.variables.set(_STATUS, outer)
         journal.emit(Kind.END, node.end_line)
 
     return run_try
@@ -74,6 +81,7 @@ def _attempt_within(branch: Branch, body: Step, limits: _Limits) -> bool:
                 journal.emit(Kind.TRY_WAIT, line, seconds=_rounded_up(wait, limits.every))
             scheduler.sleep_until(now() + wait)
     journal.emit(Kind.TRY_TIME_EXPIRED, line)
+    branch.status = TIMED_OUT
     return False
 
 

@@ -5,7 +5,7 @@ from ftsh._events import COMMANDS, STRUCTURE, Kind
 from ftsh._runtime.branch import Branch, Shell, Step
 from ftsh._runtime.commands import compile_command
 from ftsh._runtime.expressions import compile_assigned, compile_integer, compile_truth, compile_value
-from ftsh._runtime.flow import Failure, Return
+from ftsh._runtime.flow import Break, Continue, Failure, Return
 from ftsh._runtime.loops import compile_for
 from ftsh._runtime.retry import compile_try
 from ftsh._runtime.variables import as_bytes
@@ -34,6 +34,10 @@ def _compile_statement(node: nodes.Statement, shell: Shell) -> Step:
     match node:
         case nodes.Command():
             return compile_command(node)
+        case nodes.Pipeline():
+            from ftsh._runtime.pipelines import compile_pipeline  # a script with none starts sooner
+
+            return compile_pipeline(node)
         case nodes.Assignment():
             return _assignment(node, shell)
         case nodes.Return():
@@ -42,7 +46,12 @@ def _compile_statement(node: nodes.Statement, shell: Shell) -> Step:
             return _shift(node)
         case nodes.Try():
             catch = compile_block(node.catch.body, shell) if node.catch else None
-            return compile_try(node, compile_block(node.body, shell), catch)
+            step, last = compile_try(node, compile_block(node.body, shell), catch), node.clean_up
+            if not last:
+                return step
+            from ftsh._runtime.clean_up import with_clean_up
+
+            return with_clean_up(step, compile_block(last.body, shell), last.line)
         case nodes.For():
             return compile_for(node, compile_block(node.body, shell))
         case nodes.While():
@@ -106,10 +115,19 @@ def _while(node: nodes.While, shell: Shell) -> Step:
     def loop(branch: Branch) -> None:
         branch.line = line
         shell.journal.emit(Kind.BLOCK, text="WHILE")
-        while holds(branch):
-            body(branch)
-            branch.line = line
-            tick()
+        was_in_loop, branch.is_in_loop = branch.is_in_loop, True
+        try:
+            while holds(branch):
+                try:  # noqa: SIM105 - suppress() would slow every round
+                    body(branch)
+                except Continue:
+                    pass
+                branch.line = line
+                tick()
+        except Break:
+            pass
+        finally:
+            branch.is_in_loop = was_in_loop
         shell.journal.emit(Kind.END, node.end_line)
 
     return loop

@@ -47,6 +47,9 @@ class Builder:
         redirections = tuple(child for child in children if not isinstance(child, Token))
         return nodes.Command(words[0].line or 0, tuple(word.value for word in words), redirections)
 
+    def pipeline(self, children: Children) -> nodes.Pipeline:
+        return nodes.Pipeline(children[0].line, tuple(children))
+
     def redirection(self, children: Children) -> nodes.Redirect | nodes.Duplicate:
         operator = children[0]
         parts = _REDIRECT.match(operator.value)
@@ -80,7 +83,7 @@ class Builder:
         return nodes.Function(keyword.line, name.value.constant, body, end.line)
 
     def try_block(self, children: Children) -> nodes.Try:
-        keyword, limits, every, *_, body, catch, end = children
+        keyword, limits, every, *_, body, catch, clean_up, end = children
         counts = [limit for limit in limits or () if limit.unit == "time"]
         times = [limit for limit in limits or () if limit.unit != "time"]
         if len(counts) > 1 or len(times) > 1:
@@ -88,7 +91,7 @@ class Builder:
         if every and every.unit == "time":
             raise _mistake(keyword, "`every` takes seconds, minutes, hours or days")
         attempts, duration = next(iter(counts), None), next(iter(times), None)
-        return nodes.Try(keyword.line, attempts, duration, every, body, catch, end.line)
+        return nodes.Try(keyword.line, attempts, duration, every, body, catch, clean_up, end.line)
 
     def limits(self, children: Children) -> Children:
         return children
@@ -99,8 +102,10 @@ class Builder:
     def every(self, children: Children) -> Any:
         return children[0]
 
-    def catch(self, children: Children) -> nodes.Catch:
-        return nodes.Catch(children[0].line, children[-1])
+    def catch(self, children: Children) -> nodes.Clause:
+        return nodes.Clause(children[0].line, children[-1])
+
+    clean_up = catch
 
     def for_loop(self, children: Children) -> nodes.For:
         keyword, name, _, items, *_, body, end = children

@@ -5,7 +5,8 @@ from collections.abc import Collection
 FOREIGN_OPERATORS = {
     "||": "there is no '||': put the first command in `try` and the second in its `catch`",
     "&&": "there is no '&&': put each command on its own line, since any failure stops the script or its `try`",
-    "|": "there are no pipes: write `first -> var` and then `second -< var`, or use `sh -c 'first | second'`",
+    "|": "a '|' stands between two commands: put a block in a function, and keep the output with `-> var`",
+    "|&": "there is no '|&': write `first 2>&1 | second`",
     "&": "there is no '&': run commands side by side with `forall`, or start a daemon with `sh -c 'daemon &'`",
     "<<": 'there are no here-documents: write `echo "text" -> var` and then `command -< var`',
     "`": "there are no backticks: write `command -> var` and then use $var",
@@ -20,6 +21,16 @@ BOURNE_WORDS = {
     "esac": "there is no 'case' or 'esac': write `if`, `else if` and `end`",
 }
 
+BASH_BUILTINS = {
+    "set": "any failure stops the script already, also in a pipeline; for `set -u`, run ftsh with -u",
+    "source": "run the other script as a command, or read a value with `cat FILE -> var`",
+    ".": "run the other script as a command, or read a value with `cat FILE -> var`",
+    "trap": "put the work in `try`, and the clean-up in its `finally`",
+    "local": "variables are global, so write `name=value`",
+    "read": 'write `head -n 1 -> var`, or `cat -> text` and then `for line in lines("$text")`',
+    "unset": "write `name=`",
+}
+
 _OPERATOR_FOR = {
     "=": ".eq.", "==": ".eq.", "!=": ".ne.", "<": ".lt.", ">": ".gt.", "-eq": ".eql.", "-ne": ".neql.",
     "-lt": ".lt.", "-le": ".le.", "-gt": ".gt.", "-ge": ".ge.", "+": ".add.", "-": ".sub.", "*": ".mul.",
@@ -28,12 +39,13 @@ _OPERATOR_FOR = {
 
 _STRAY = {
     "end": "this 'end' has no block to close",
-    "catch": "this 'catch' does not belong to a `try`",
+    "catch": "this 'catch' does not belong to a `try`, or comes after its `finally`",
+    "finally": "a `try` has only one `finally`",
     "else": "this 'else' does not belong to an `if`",
 }
 
 _FORMS = {
-    "": "a redirection comes after the command's name, and needs a target",
+    "": "a redirection comes after the command's name, and needs a target; a '|' needs a command after it",
     "try": "write limits as in `try for 5 minutes or 3 times every 10 seconds`",
     "for": "write `for NAME in ITEM...`",
     "forany": "write `forany NAME in ITEM...`",

@@ -82,6 +82,11 @@ class Command(NamedTuple):
     redirections: tuple[Redirect | Duplicate, ...]
 
 
+class Pipeline(NamedTuple):
+    line: int
+    stages: tuple[Command, ...]
+
+
 class Assignment(NamedTuple):
     line: int
     name: str
@@ -103,7 +108,9 @@ class Limit(NamedTuple):
     unit: str  # "time", or a key of SECONDS_IN
 
 
-class Catch(NamedTuple):
+class Clause(NamedTuple):
+    """A `catch` or a `finally`."""
+
     line: int
     body: "Block"
 
@@ -114,7 +121,8 @@ class Try(NamedTuple):
     duration: Limit | None
     every: Limit | None
     body: "Block"
-    catch: Catch | None
+    catch: Clause | None
+    clean_up: Clause | None
     end_line: int
 
 
@@ -154,7 +162,7 @@ class Function(NamedTuple):
     end_line: int
 
 
-Statement: TypeAlias = Command | Assignment | Return | Shift | Try | For | While | If | Function
+Statement: TypeAlias = Command | Pipeline | Assignment | Return | Shift | Try | For | While | If | Function
 Block: TypeAlias = tuple[Statement, ...]
 
 
@@ -185,8 +193,10 @@ def assigned_names(block: Block) -> set[str]:
 
 def _blocks_in(statement: Statement) -> list[Block]:
     match statement:
-        case Try(body=body, catch=catch):
-            return [body, catch.body] if catch else [body]
+        case Try(body=body, catch=catch, clean_up=clean_up):
+            return [body, *(clause.body for clause in (catch, clean_up) if clause)]
+        case Pipeline(stages=stages):
+            return [stages]
         case If(arms=arms, otherwise=otherwise):
             return [*(arm.body for arm in arms), otherwise or ()]
         case For(body=body) | While(body=body) | Function(body=body):

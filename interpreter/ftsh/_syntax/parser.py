@@ -40,6 +40,15 @@ def _tree_of(text: str) -> Block:
             gc.enable()
 
 
+def parse_with_tokens(text: str, name: str) -> tuple[Block, list[Token]]:
+    """Raises ScriptError."""
+    tokens: list[Token] = []
+    try:
+        return _Parse(text).run(tokens), tokens
+    except Mistake as mistake:
+        raise ScriptError(name, text, mistake.offset, mistake.what) from None
+
+
 @cache
 def keywords() -> dict[str, str]:
     """Each quoted string of the grammar, with the name of its terminal."""
@@ -81,8 +90,10 @@ class _Parse:
         self._operators = 0
         self._previous = ""
 
-    def run(self) -> Block:
+    def run(self, seen: list[Token] | None = None) -> Block:
         for token in self._scanner:
+            if seen is not None:
+                seen.append(token)
             try:
                 self._parser.feed_token(token)
             except UnexpectedToken:
@@ -105,6 +116,7 @@ class _Parse:
                 self._open_blocks.append(token)
             elif scanner.opener == "end":
                 self._open_blocks.pop()
+            scanner.is_in_try = bool(self._open_blocks) and self._open_blocks[-1].value == "try"
             if len(self._open_blocks) > MAX_BLOCK_DEPTH:
                 raise Mistake(offset, f"blocks nest too deeply: the limit is {MAX_BLOCK_DEPTH}")
         elif token.type == "WORD":

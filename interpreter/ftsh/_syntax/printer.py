@@ -99,6 +99,8 @@ def _sections(node: nodes.Statement) -> list[tuple[str, nodes.Block | None]]:
     match node:
         case nodes.Command():
             return [(_command(node), None)]
+        case nodes.Pipeline():
+            return [(" | ".join(map(_command, node.stages)), None)]
         case nodes.Assignment():
             return [(f"{node.name}={_optional('', node.value)}", None)]
         case nodes.Return():
@@ -106,7 +108,8 @@ def _sections(node: nodes.Statement) -> list[tuple[str, nodes.Block | None]]:
         case nodes.Shift():
             return [(f"shift{_optional(' ', node.places)}", None)]
         case nodes.Try():
-            return [(_try_header(node), node.body), *([("catch", node.catch.body)] if node.catch else [])]
+            clauses = (("catch", node.catch), ("finally", node.clean_up))
+            return [(_try_header(node), node.body), *((word, clause.body) for word, clause in clauses if clause)]
         case nodes.For():
             items = "".join([f" {format_expression(item)}" for item in node.items])
             return [(f"{node.keyword} {node.name} in{items}", node.body)]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Container, Iterator, Mapping
+from functools import cached_property
 
 from lark import Token
 
@@ -16,6 +17,9 @@ RESERVED = OPENERS | {"catch", "else", "end", "return", "shift"}
 
 _GAP = re.compile(rf"(?:[ \t\f\v]+|{CONTINUATION})*(?:#[^\r\n]*)?")
 _ASSIGN = re.compile(rf"({NAME})=")
+_ALONE = r"[ \t\f\v]*(?:[#;\r\n]|\Z)"
+_AFTER_A_PIPE = r"(?:\s|#[^\r\n]*)*"
+_OWN_FINALLY = r"(?m)(?:^|;)[ \t]*function[ \t]+finally(?![^\s;])"
 _CALL = re.compile(rf"({FUNCTION_NAME})\(")
 _REDIRECTION = re.compile(
     r"(?P<DUPLICATE>[0-9]*[<>]&[ \t]*[0-9]+(?![^\s;<>]))|(?P<REDIRECT>&>>?|[0-9]*-?(?:>>?&?|<<?))"
@@ -31,6 +35,8 @@ class Scanner:
         self._acceptable = acceptable
         self._open_brackets: list[str] = []
         self._words: dict[Word, Word] = {}
+        self._is_after_pipe = False
+        self.is_in_try = False  # the parser says so
         self.at_start = True
         self.opener = ""  # the keyword that began this statement, "=" for an assignment, "" for a command
 
@@ -57,8 +63,10 @@ class Scanner:
             token = Token(kind, "", at, line, end_pos=end)
             token.value = value
             yield token
-            self.at_start = False
+            self.at_start, self._is_after_pipe = False, kind == "_PIPE"
             at = end
+            if self._is_after_pipe and (gap := re.compile(_AFTER_A_PIPE).match(text, at)):
+                at = gap.end()
 
     def _token_at(self, at: int) -> tuple[str, object, int]:
         text = self._text
@@ -69,6 +77,8 @@ class Scanner:
             if redirection[0].endswith("<<"):
                 raise Mistake(at, FOREIGN_OPERATORS["<<"])
             return str(redirection.lastgroup), redirection[0], redirection.end()
+        if text[at] == "|" and not (self.opener or self.at_start or text.startswith(("||", "|&"), at)):
+            return "_PIPE", "|", at + 1
         if text[at] in "|&`":
             raise Mistake(at, FOREIGN_OPERATORS.get(text[at : at + 2]) or FOREIGN_OPERATORS[text[at]])
         if text[at] in ODD_SPACES:
@@ -78,12 +88,14 @@ class Scanner:
         if self.at_start:
             return self._first_word(at)
         word, end = self._word_at(at, "")
+        if self._is_after_pipe and (_plain_text(word) in RESERVED or _ASSIGN.match(text, at)):
+            raise Mistake(at, FOREIGN_OPERATORS["|"])
         return "WORD", word, end
 
     def _first_word(self, at: int) -> tuple[str, object, int]:
         word, end = self._word_at(at, "()")
         plain = _plain_text(word)
-        if plain in RESERVED:
+        if plain in RESERVED or (plain == "finally" and self._is_clean_up(end)):
             self.opener = plain
             return self._keywords[plain], plain, end
         if plain in BOURNE_WORDS:
@@ -96,6 +108,14 @@ class Scanner:
         if not plain.islower() and (plain.lower() in RESERVED or plain.lower() in ("success", "failure")):
             self._refuse_capitals(plain, at)
         return "WORD", word, end
+
+    def _is_clean_up(self, end: int) -> bool:
+        """Anywhere else `finally` is a command, and so it is in a script that has a function of that name."""
+        return bool(self.is_in_try and re.compile(_ALONE).match(self._text, end)) and not self._has_own_finally
+
+    @cached_property
+    def _has_own_finally(self) -> bool:
+        return bool(re.search(_OWN_FINALLY, self._text))
 
     def _in_expression(self, at: int) -> tuple[str, object, int]:
         text, brackets = self._text, self._open_brackets
