@@ -1,5 +1,5 @@
 #!/bin/bash
-# /etc/cron.daily/shop: dump the database, pack the uploads, and copy both away.
+# /etc/cron.daily/shop: dump the database, and pack the uploads while the shop is stopped.
 PATH=/usr/local/bin:/usr/bin:/bin
 set -e
 lock=/var/backups/shop/running

@@ -42,6 +42,7 @@ def problems(report, severity="error"):
             "set -e; mkdir lock\nservice stop db\nupload a\nservice start db; rmdir lock",
             ["blocked s:3", "unrestored s:4"],
         ),
+        ("set -e; mv data away\nupload a\nmv away data", ["unrestored s:3"]),
         ("set -e; touch closed\nupload a\nrm closed", ["unrestored s:3"]),
         ("for n in 1 2 3; do upload a && break; sleep 9; done", ["silent s:2"]),
         ("until upload a; do sleep 9; done", ["hung s:2"]),
@@ -62,6 +63,7 @@ def test_errors(sweep, text, expected):
         "set -e; gzip data; upload a",
         "set -e; trap 'service start db' EXIT; service stop db; upload a",
         "set -e; trap 'rm -f lock' EXIT; set -C; : > lock; upload a",
+        "tidy() { service prune; }; trap tidy EXIT; upload a || exit",
         "upload a || true",
         "if upload a; then :; else echo 'it will be sent tomorrow' >&2; fi",
         'set -e; cp data copy; echo "done on $(uname)" | tee -a run.log',
@@ -71,6 +73,17 @@ def test_errors(sweep, text, expected):
 def test_a_careful_script_has_none(sweep, text):
     report = sweep(text)
     assert not report.findings, str(report)
+
+
+def test_an_ftsh_script_s_own_writes_and_pipelines(sweep):
+    text = "echo new > backup\ntry\nsort data | gzip > data.gz\ncatch\nend\nrm data"
+    assert sorted(problems(sweep(text, shell="ftsh"))) == ["destroyed s:2", "destroyed s:4"]
+
+
+def test_a_half_made_target_blocks_make(sweep, faults, here):
+    (here / "Makefile").write_text("out: data\n\tsort data > out\n")
+    [problem] = faults.sweep(["make", "-s"], deep=True).problems
+    assert (problem.verdict, problem.location, "DELETE_ON_ERROR" in problem.cure) == ("blocked", "Makefile:2", True)
 
 
 def test_notes_fail_only_a_strict_sweep(sweep):

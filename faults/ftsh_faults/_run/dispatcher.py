@@ -68,6 +68,7 @@ class Dispatcher:
         self.looked_up: set[str] = set()
         self.expected_runs: dict[int, Listener] = {}
         self.outer_pid: Callable[[int], int] = int  # a sandbox has pids of its own
+        self.on_redirection: Callable[[CallRecord], completion.Effect] = lambda access: {}
         self.began = clock.now()
         self.ids = count(1)
         self.channel = Channel(private, self._on_message, self._on_gone)
@@ -317,6 +318,8 @@ class Dispatcher:
 
     def _on_access(self, peer: Peer, backend: str, reads: bool, writes: bool, **details: Any) -> completion.Effect:
         access = self._call_from(peer, **details)
+        if access.shell and (effect := self.on_redirection(access)):
+            return effect
         if not any(armed.fault.backend == backend for armed in self.plan.armed):
             return {}
         path = os.path.join(access.cwd, access.argv[1])

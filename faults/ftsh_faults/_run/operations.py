@@ -1,21 +1,26 @@
 """The testbed's side of a script's own operations, and of the faults that strike while a call writes."""
 
 import errno
+import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from ftsh_faults._model.call import CallRecord, FileUse
 from ftsh_faults._run.dispatcher import Dispatcher
 from ftsh_faults._shims.completion import Effect, effect_on_builtin
+from ftsh_faults._trace.operations import holds_data
 
+_USES = {"<": "read", ">": "write", ">>": "append"}
 _ERRORS = {"cd": errno.ENOENT, ">": errno.EROFS, "connect": errno.ECONNREFUSED}
 
 
 class OperationDesk:
     """Answers the tracer's `Operations` and `Rooms`."""
 
-    def __init__(self, dispatcher: Dispatcher, calls: Mapping[int, CallRecord]) -> None:
+    def __init__(self, dispatcher: Dispatcher, calls: Mapping[int, CallRecord], is_studied: bool) -> None:
         self.uses: list[FileUse] = []
+        self._is_studied = is_studied
         self._dispatcher = dispatcher
         self._calls = calls
         self._redirections: dict[str, CallRecord] = {}  # the last one to each file
@@ -44,8 +49,19 @@ class OperationDesk:
             plan.problems.append((plan.firings[-1].armed.fault, why))
         elif "errno" in effect:
             operation.status = 1
-            return {"errno": _ERRORS[operation.command]}
+            return {"errno": _ERRORS[operation.command], "reason": os.strerror(_ERRORS[operation.command])}
         return effect or {}
+
+    def on_ftsh_redirection(self, access: CallRecord) -> Effect:
+        """An ftsh tells of its own, with their lines."""
+        mode, path = access.argv[0], os.path.realpath(os.path.join(access.cwd, access.argv[1]))
+        if mode not in _USES or not holds_data(path, "\0"):
+            return {}
+        operation = replace(access, command=mode[0], argv=[mode[0], path], is_operation=True)
+        if self._is_studied:
+            self.uses.append(FileUse(operation.time, _USES[mode], [path], operation))
+        is_asked = mode != "<" and ">" in self._dispatcher.plan.operations(self._is_studied)
+        return self.decide(operation) if is_asked else {}
 
     def _on_used(
         self, how: str, paths: list[str], call: int | None, origin: dict[str, Any] | None, time: float
@@ -56,7 +72,11 @@ class OperationDesk:
 
     def _on_account(self, call: int | None, path: str, is_own: bool) -> dict[str, Any]:
         plan, record, opened = self._dispatcher.plan, self._calls.get(call or 0), self._redirections.get(path)
-        first = opened if is_own and opened and opened.parent is record else record
+        first = (
+            opened
+            if is_own and opened and (opened.parent is record or (opened.shell and not (record and record.shell)))
+            else record
+        )
         lineage = [first] if first else []
         while lineage and lineage[-1].parent:
             lineage.append(lineage[-1].parent)

@@ -48,7 +48,8 @@ class SupervisedRun:
         self._dispatcher = dispatcher
         self._calls: dict[int, CallRecord] = {}
         self._environment = ""
-        self.desk = OperationDesk(dispatcher, self._calls)
+        self.desk = OperationDesk(dispatcher, self._calls, run.is_studied)
+        dispatcher.on_redirection = self.desk.on_ftsh_redirection
         self.handlers: dict[str, Callable[..., object]] = {
             **self.desk.handlers,
             "started": self._on_started,

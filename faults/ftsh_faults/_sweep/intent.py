@@ -1,9 +1,10 @@
 """What the source says about a call: whether its failure was foreseen, and the usual cure if it was not."""
 
+import os
 import re
 
 from ftsh_faults._model.call import CallRecord
-from ftsh_faults._source.shell import ShellCommand, ancestors, text_of
+from ftsh_faults._source.shell import ShellCommand, ancestors, parse_shell, text_of
 from ftsh_faults._sweep.trial import Trial
 
 _ACCEPTING = re.compile(r"#\s*ftsh:\s*accept\b")
@@ -78,12 +79,24 @@ def only_edits_text(trial: Trial, call: CallRecord) -> bool:
 
 
 def is_in_trap(trial: Trial, call: CallRecord) -> bool:
-    return bool((command := _command(trial, call)) and command.is_in_trap)
+    """Also in a function that only traps call."""
+    if not (command := _command(trial, call)) or command.is_in_trap:
+        return bool(command)
+    function = next((node for node in ancestors(command.node) if node.type == "function_definition"), None)
+    name = text_of(function.child_by_field_name("name")) if function else None
+    script = parse_shell(os.fsencode(trial.sources[trial.places[call].path]))
+    callers = [one for one in script.commands if name and one.name == name]
+    return bool(callers) and all(one.is_in_trap for one in callers)
 
 
 def cure(trial: Trial, call: CallRecord, verdict: str, is_lasting: bool) -> str:
     if call.shell and verdict in _FTSH_CURES:
         return _FTSH_CURES[verdict]
+    path = trial.places[call].path.lower() if call in trial.places else ""
+    if verdict == "blocked" and re.search(r"makefile$|\.mk$", path):
+        return "add the target `.DELETE_ON_ERROR:`, so that a half-made file does not pass for up to date"
+    if verdict in ("blocked", "unrestored", "littered") and path.endswith(".py"):
+        return "undo it in a `finally`, or use `with`"
     went_on = verdict == "silent" or (verdict == "destroyed" and trial.result.status == 0 and not call.shell)
     if not went_on:
         return _CURES.get(verdict, "")

@@ -231,10 +231,8 @@ class Judge:
         if self._leftovers.is_clean_up(trial.hits[0], trial):
             return None
         blocked = self._blocked(trial, run_again)
-        # A file that stays may be the very cause of the block. A call that is never undone is another problem.
-        undone = dict(self._leftovers.unrestored_calls(trial)) or (
-            {} if blocked else dict(self._leftovers.unrestored_files(trial))
-        )
+        # A file that stays may be the very cause of the block. A step that is never undone is another problem.
+        undone = dict(self._leftovers.unrestored(trial)) or ({} if blocked else dict(self._leftovers.flags(trial)))
         if undone:
             told = [*undone.values(), *(blocked.differences if blocked else ())]
             return Verdict("unrestored", told, ERROR, min(undone), self._is_steady and not blocked)

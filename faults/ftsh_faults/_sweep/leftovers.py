@@ -76,7 +76,7 @@ class Leftovers:
         calls = [hit, *(call for call in self._clean.calls if call.parent and call.parent.argv == hit.argv)]
         return any(self._is_like(call, pair) for pair in self._undoings for call in calls)
 
-    def unrestored_calls(self, trial: Trial) -> Iterator[tuple[str, str]]:
+    def unrestored(self, trial: Trial) -> Iterator[tuple[str, str]]:
         """Each with a name for its cause."""
         made = Counter(tuple(call.argv) for call in trial.calls if call.status == 0)
         for pair in self._undoings:
@@ -84,7 +84,6 @@ class Leftovers:
                 done, undone = (printable(shlex.join(call.argv)[:100]) for call in pair[:2])
                 yield done, f"`{done}` was run, and `{undone}` never was"
 
-    def unrestored_files(self, trial: Trial) -> Iterator[tuple[str, str]]:
         for name, (before, after, _) in trial.changes.items():
             own = self._clean.changes.get(name)
             is_put_back = own and own.before and own.after and own.before[:3] == own.after[:3]
@@ -93,7 +92,10 @@ class Leftovers:
                     name,
                     f"{printable(name)} {'stays changed' if after else 'stays away'}, and a clean run puts it back",
                 )
-            elif after and not before and self._is_flag(name):
+
+    def flags(self, trial: Trial) -> Iterator[tuple[str, str]]:
+        for name, (before, after, _) in trial.changes.items():
+            if after and not before and self._is_flag(name):
                 yield name, f"{printable(name)} stays, and a clean run removes it"
 
     def litter(self, trial: Trial) -> list[str]:

@@ -42,9 +42,12 @@ class Rooms:
         for name in ("open", "openat"):
             tracer.handle(name, self._forget)
 
+    def _is_own(self, process: Process) -> bool:
+        return process.is_ftsh or is_script(process, self._lines)
+
     def _forget(self, call: Syscall) -> None:
         """A shell may be about to redirect to the same file again."""
-        if is_script(call.process, self._lines):
+        if self._is_own(call.process):
             self._known.clear()
 
     def _on_write(self, call: Syscall) -> None:
@@ -67,7 +70,7 @@ class Rooms:
 
     def _account_for(self, process: Process, path: str) -> _Account | None:
         if (key := (process, process.call, path)) not in self._known:
-            terms = self._link.ask("account", call=process.call, path=path, is_own=is_script(process, self._lines))
+            terms = self._link.ask("account", call=process.call, path=path, is_own=self._is_own(process))
             self._known[key] = self._accounts.setdefault(terms["number"], _Account(**terms)) if terms else None
         return self._known[key]
 
