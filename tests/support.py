@@ -156,6 +156,10 @@ class Shells:
     def alive(self):
         return [pid for pid in self.pids() if state(pid)]
 
+    def await_ends(self):
+        for shell in self._started:
+            shell.wait(PATIENCE)
+
     def close(self):
         for shell in self._started:
             shell.kill()

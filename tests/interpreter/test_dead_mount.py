@@ -41,6 +41,7 @@ def mount(shells):
         assert server.stdout.readline() == b"mounted\n"
         yield folder
     assert not is_mounted(folder)
+    shells.await_ends()  # if one were killed, its guardian would write the log while the folder is being removed
 
 
 @pytest.mark.usefixtures("mount")

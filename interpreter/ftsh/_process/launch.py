@@ -211,7 +211,8 @@ class Launcher:
 
     def _fork_and_execute(self, program: bytes, launch: Launch) -> Family:
         terminal = self._terminal_for(launch)
-        lend = terminal is not None and terminal.prepare_to_lend()
+        is_first = self._jobs.foreground is None  # a later stage of a pipeline gets the terminal when it asks
+        lend = terminal is not None and is_first and terminal.prepare_to_lend()
 
         def child(environment: Environment) -> None:
             if terminal and lend:
@@ -223,13 +224,13 @@ class Launcher:
             try:
                 family = self.fork(launch.environment, child, session=terminal is None)
             except OSError:
-                if terminal:
+                if terminal and is_first:
                     terminal.take_back(for_good=True)
                 raise
             finally:
                 os.close(writer)
             if terminal:
-                self._jobs.foreground = family
+                self._jobs.foreground = self._jobs.foreground or family
                 self._jobs.in_session.add(family)
             self._await_execution(family, reader)
             return family
