@@ -10,11 +10,11 @@ from typing import NamedTuple
 import ftsh_faults._sweep.intent as intent
 from ftsh_faults._model.fault import Fault
 from ftsh_faults._model.words import join_words
-from ftsh_faults._sweep.judge import Verdict
 from ftsh_faults._sweep.options import SweepOptions
 from ftsh_faults._sweep.report import ERROR, FINDINGS, SweepProblem, SweepReport, SweepRun
 from ftsh_faults._sweep.text import what_happened
 from ftsh_faults._sweep.trial import Trial
+from ftsh_faults._sweep.verdict import Verdict
 
 _SELECTING = ("args=", "on=", "after=")
 _LIKELIEST_FIRST = ("fail", "disk-full")

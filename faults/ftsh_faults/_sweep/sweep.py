@@ -16,12 +16,14 @@ from ftsh_faults._run.description import Repetition
 from ftsh_faults._sweep.cases import Case, cases_for, promise
 from ftsh_faults._sweep.clean import objection
 from ftsh_faults._sweep.differences import masked_names, was_retried
-from ftsh_faults._sweep.judge import Judge, Verdict
+from ftsh_faults._sweep.judge import judge
+from ftsh_faults._sweep.norm import Norm
 from ftsh_faults._sweep.options import SweepOptions
 from ftsh_faults._sweep.problems import Findings
 from ftsh_faults._sweep.report import SweepReport
 from ftsh_faults._sweep.targets import Target, choose, describe, find_targets, unmatched_names
 from ftsh_faults._sweep.trial import Setting, Trial, Worker
+from ftsh_faults._sweep.verdict import Verdict
 
 _CLEAN_TIMEOUT = 600.0
 _SPARE_TIME, _SLOWDOWN = 10.0, 10
@@ -71,9 +73,9 @@ class _Sweep:
         if options.replay and self._replay(worker, options.replay):
             return
         studied = self._observe(worker)
-        found = find_targets(studied, self._judge.cleans, options)
+        found = find_targets(studied, self._norm.cleans, options)
         targets, report.left_out = choose(found, options)
-        cases = cases_for(targets, studied, options, self._judge.is_remote)
+        cases = cases_for(targets, studied, options, self._norm.is_remote)
         if options.replay:
             cases = self._cases_like(options.replay, cases)
         report.left_out += unmatched_names(found, options)
@@ -108,9 +110,8 @@ class _Sweep:
         took = time.monotonic() - began
         self._setting = replace(self._setting, timeout=options.timeout or _SPARE_TIME + _SLOWDOWN * took)
         second = worker.run_again(self._later()) if options.deep else None
-        self._judge = Judge(options, [first, self._clean_run(worker, replace(setting, repetition=varied))], second)
-        self._second = second
-        self._report.masked = masked_names(self._judge.cleans)
+        self._norm = Norm(options, [first, self._clean_run(worker, replace(setting, repetition=varied))], second)
+        self._report.masked = masked_names(self._norm.cleans)
 
     def _later(self) -> Setting:
         usual = self._setting.repetition
@@ -127,9 +128,9 @@ class _Sweep:
     def _observe(self, worker: Worker) -> Trial:
         """A run that also learns each call's status and line. With no tracer, that can disturb a bash script."""
         if worker.is_traced:
-            return self._judge.cleans[0]
+            return self._norm.cleans[0]
         trial = worker.run(None, replace(self._setting, observe=True, report_lines=True, is_studied=True))
-        made = [Counter(call.command for call in run.calls) for run in (trial, *self._judge.cleans)]
+        made = [Counter(call.command for call in run.calls) for run in (trial, *self._norm.cleans)]
         if trial.result.status != self._options.status or made[0] not in made[1:]:
             trial = worker.run(None, replace(self._setting, observe=True, is_studied=True))
         return trial
@@ -137,7 +138,7 @@ class _Sweep:
     def _run_cases(self, cases: list[Case], progress: Progress) -> None:
         order = {id(case): float(index) for index, case in enumerate(cases)}
         if self._options.budget:
-            cases = sorted(cases, key=lambda case: promise(case, self._judge.is_remote(case.target.call)))
+            cases = sorted(cases, key=lambda case: promise(case, self._norm.is_remote(case.target.call)))
         with ThreadPoolExecutor(len(self._workers)) as pool:
             try:
                 running = {pool.submit(self._run_case, case): case for case in cases}
@@ -168,7 +169,7 @@ class _Sweep:
         fault, trial, verdict = outcome
         self._findings.add(position, fault, trial, verdict, target.call.argv, target.number, target.location)
         is_once = self._options.deep and case.kind == "fail" and not case.is_lasting
-        return case.lasting() if is_once and was_retried(trial, self._judge.cleans) else None
+        return case.lasting() if is_once and was_retried(trial, self._norm.cleans) else None
 
     def _run_case(self, case: Case) -> _Outcome | None:
         """Raises TimeoutError once the budget is spent."""
@@ -216,21 +217,21 @@ class _Sweep:
         ]
 
     def _verdict(self, worker: Worker, fault: Fault, trial: Trial, location: str | None) -> Verdict:
-        def judged(judge: Judge, trial: Trial) -> Verdict:
-            return judge.verdict(trial, lambda: worker.run_again(self._later()))
+        def judged(norm: Norm, trial: Trial) -> Verdict:
+            return judge(norm, trial, lambda: worker.run_again(self._later()))
 
-        verdict = judged(self._judge, trial)
+        verdict = judged(self._norm, trial)
         key = verdict.name, verdict.severity, verdict.cause or location or fault
         is_certain = verdict.is_certain and (self._confirmed or verdict.name == "hung")
         if not verdict.severity or is_certain or key in self._confirmed:
             return verdict
-        judge = self._doubting_judge(worker, fault, trial)
-        if (replay := self._run_in_time(worker, fault)).fired and not (again := judged(judge, replay)).severity:
+        norm = self._wider_norm(worker, fault, trial)
+        if (replay := self._run_in_time(worker, fault)).fired and not (again := judged(norm, replay)).severity:
             return again
         self._confirmed.add(key)
         return again if replay.fired else verdict
 
-    def _doubting_judge(self, worker: Worker, fault: Fault, trial: Trial) -> Judge:
+    def _wider_norm(self, worker: Worker, fault: Fault, trial: Trial) -> Norm:
         """It knows one more clean run, in which the call is held back until all else waits.
 
         That shows what depends on the call's timing.
@@ -240,7 +241,7 @@ class _Sweep:
         delay = None if is_own else command_fault(self._options.registry, fault.target, "slow", selector)
         extra = self._run_in_time(worker, delay)
         is_clean = extra.result.status == self._options.status and not extra.hung
-        return Judge(self._options, [*self._judge.cleans, *[extra] * is_clean], self._second)
+        return Norm(self._options, [*self._norm.cleans, *[extra] * is_clean], self._norm.second)
 
 
 def _shard(cases: list[Case], index: int, count: int) -> list[Case]:
