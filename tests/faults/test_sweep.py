@@ -95,6 +95,12 @@ def test_what_varies_between_clean_runs_raises_no_alarm(sweep, noise):
     assert not [note for note in report.left_out if "--skip" not in note]
 
 
+@pytest.mark.parametrize(("job", "verdict"), [("", "silent"), ("uname > name & wait", "recovered")])
+def test_order_counts_only_without_parallel_jobs(sweep, job, verdict):
+    report = sweep(f"{job}\nif sync data; then echo a; echo b; else echo b; echo a; fi", only="sync")
+    assert verdicts(report) == [f"sync {verdict}"]
+
+
 def test_noise_hides_no_real_difference(sweep):
     [finding] = sweep('echo "$$ started" > log; wc -l < data >> log; echo "$$ ended" >> log').findings
     assert finding.differences == ["log changed: it lacks '2'"]

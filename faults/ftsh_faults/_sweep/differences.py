@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ftsh._internal import printable, to_text
 from ftsh_faults._sweep.grounds import TEMPORARY
+from ftsh_faults._sweep.intent import has_parallel_jobs
 from ftsh_faults._sweep.noise import Noise
 from ftsh_faults._sweep.snapshot import Entry
 from ftsh_faults._sweep.trial import Trial
@@ -16,6 +17,7 @@ OUTPUT = ""  # in place of a file's name
 _ATTEMPT_NUMBER = r"(?i)(?:(?<=attempt )|(?<=(?<![a-z])try )|(?<=retry ))#?\d+|\d+(?= (?:attempt|tr[yi]|retr))"
 _RETRY_NOTICE = r"(?i)attempt|(?<![a-z])(?:re)?try"
 _MOST_LINES_SHOWN = 3
+_REORDERED = "its lines are in another order"
 
 
 class Difference(NamedTuple):
@@ -39,7 +41,8 @@ def differences(trial: Trial, cleans: Sequence[Trial]) -> list[Difference]:
         change = f"it has {sizes[0]} characters of binary data, not {sizes[1]}" if is_other else None
     else:
         change = _text_change(outputs[0], outputs[1:], retried)
-    return found + ([Difference(OUTPUT, "changed", f"the output changed: {change}")] if change else [])
+    found += [Difference(OUTPUT, "changed", f"the output changed: {change}")] if change else []
+    return [one for one in found if not (one.text.endswith(_REORDERED) and has_parallel_jobs(cleans[0]))]
 
 
 def file_differences(trial: Trial, cleans: Sequence[Trial], retried: bool = False) -> Iterator[Difference]:
@@ -139,7 +142,7 @@ def _text_change(text: str, cleans: list[str], retried: bool) -> str | None:
     if retried and not missing and _adds_only_notices(extra, cleans[0]):
         return None
     parts = [f"{verb} {_quoted(some)}" for verb, some in (("it lacks", missing), ("it gains", extra)) if some]
-    return "; ".join(parts) or ("its lines are in another order" if noise.is_reordered(lines) else None)
+    return "; ".join(parts) or (_REORDERED if noise.is_reordered(lines) else None)
 
 
 def _adds_only_notices(extra: list[str], clean: str) -> bool:

@@ -63,6 +63,20 @@ def is_question(trial: Trial, call: CallRecord) -> bool:
     return False
 
 
+def has_parallel_jobs(trial: Trial) -> bool:
+    """Then a few clean runs may agree on the order of their lines by mere luck."""
+    commands = {place.command for place in trial.places.values() if place.command}
+    nodes = (node for command in commands for node in (command.node, *ancestors(command.node)))
+    if any(node.next_sibling and node.next_sibling.type == "&" for node in nodes):
+        return True
+    ends: dict[str, float] = {}
+    for call in trial.calls:
+        if call.time < ends.get(call.command, 0):
+            return True
+        ends[call.command] = call.ended_at or 0
+    return False
+
+
 def is_substituted(trial: Trial, call: CallRecord) -> bool:
     command = _command(trial, call)
     return bool(command and any(node.type == "command_substitution" for node in ancestors(command.node)))
