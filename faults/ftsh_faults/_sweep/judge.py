@@ -100,19 +100,15 @@ def _left_behind(norm: Norm, trial: Trial, run_again: Callable[[], Trial]) -> Ve
 
 def _blocked(norm: Norm, trial: Trial, run_again: Callable[[], Trial]) -> Verdict | None:
     """Only a script that can be run twice is asked to get over a failure."""
-    second, clean = norm.second, norm.cleans[0]
-    left = {name: change.after for name, change in trial.changes.items() if change.before != change.after}
-    is_as_clean = left == {
-        name: change.after for name, change in clean.changes.items() if change.before != change.after
-    }
-    if not second or second.hung or second.result.status != norm.options.status or not left or is_as_clean:
+    second, clean, left = norm.second, norm.cleans[0], trial.results
+    if not second or second.hung or second.result.status != norm.options.status or left in ({}, clean.results):
         return None
     again, cause = run_again(), min(norm.leftovers.litter(trial) or left)
     if again.hung or again.result.status != norm.options.status:
         outcome = "never ends" if again.hung else f"fails with status {again.result.status}"
         said = [f"it says: {printable(line[:200])}" for line in (again.stderr or again.stdout).splitlines()[-1:]]
         return Verdict("blocked", [f"a healthy run afterwards {outcome}", *said], ERROR, cause)
-    unsettled = {one.name for one in file_differences(second, norm.cleans)}
+    unsettled = norm.unsettled
     found = [
         one
         for one in file_differences(again, norm.cleans)

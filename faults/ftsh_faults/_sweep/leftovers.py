@@ -3,7 +3,6 @@
 import os
 import re
 import shlex
-from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -28,7 +27,6 @@ _SCRATCH_NAME = re.compile(r"(?i)te?mp|lock|lck|pid|new|part|bak|old|log|work|~$
 class Undoing(NamedTuple):
     done: CallRecord
     undone: CallRecord
-    word: str  # what tells the second from the first
 
 
 def _words(call: CallRecord) -> list[str]:
@@ -54,7 +52,7 @@ def _undoing(done: CallRecord, later: CallRecord) -> Undoing | None:
                 and opposite not in second
                 and all(one in " ".join(first) or first[-1] in one for one in subjects)
             ):
-                return Undoing(done, later, word)
+                return Undoing(done, later)
     return None
 
 
@@ -78,10 +76,10 @@ class Leftovers:
 
     def unrestored(self, trial: Trial) -> Iterator[tuple[str, str]]:
         """Each with a name for its cause."""
-        made = Counter(tuple(call.argv) for call in trial.calls if call.status == 0)
+        made = {tuple(call.argv) for call in trial.calls if call.status == 0}
         for pair in self._undoings:
-            if made[tuple(pair.done.argv)] and not any(self._is_like(call, pair) for call in trial.calls):
-                done, undone = (printable(shlex.join(call.argv)[:100]) for call in pair[:2])
+            if tuple(pair.done.argv) in made and not any(self._is_like(call, pair) for call in trial.calls):
+                done, undone = (printable(shlex.join(call.argv)[:100]) for call in pair)
                 yield done, f"`{done}` was run, and `{undone}` never was"
 
         for name, (before, after, _) in trial.changes.items():

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 from ftsh_faults._model.call import CallRecord
-from ftsh_faults._sweep.differences import OUTPUT, Difference
+from ftsh_faults._sweep.differences import OUTPUT, Difference, file_differences
 from ftsh_faults._sweep.flow import Flow
 from ftsh_faults._sweep.leftovers import Leftovers
 from ftsh_faults._sweep.options import SweepOptions
@@ -46,6 +46,11 @@ class Norm:
         states = [{name: change.after for name, change in clean.changes.items()} for clean in self.cleans]
         return all(state == states[0] for state in states)
 
+    @cached_property
+    def unsettled(self) -> set[str]:
+        """The files that a second healthy run leaves otherwise than the first."""
+        return {one.name for one in file_differences(self.second, self.cleans)} if self.second else set()
+
     def is_result(self, difference: Difference) -> bool:
         if difference.name == OUTPUT:
             return self._makes_only_output
@@ -70,9 +75,7 @@ class Norm:
     @cached_property
     def _makes_only_output(self) -> bool:
         clean = self.cleans[0]
-        made = [
-            name for name, change in clean.changes.items() if change.before != change.after and not self._is_log(name)
-        ]
+        made = [name for name in clean.results if not self._is_log(name)]
         mute = {
             stub.command for stub in self.options.stubs if not (stub.stdout or stub.run or stub.program or stub.tape)
         }

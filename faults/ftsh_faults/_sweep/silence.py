@@ -26,9 +26,9 @@ def has_lost_work(norm: Norm, trial: Trial) -> bool:
         return sum(one.command == hit.command and not one.status for one in (*run.calls, *run.operations))
 
     later = [one for one in (*trial.calls, *trial.operations) if one.argv == hit.argv and one.time > hit.time]
-    is_made_good = successes(trial) >= successes(norm.cleans[0]) and any(not one.status for one in later)
-    has_other_try = was_retried(trial, norm.cleans) and successes(trial) >= successes(norm.cleans[0])
-    return norm.is_remote(hit) and bool(hit.status) and not (is_made_good or has_other_try)
+    has_other_try = any(not one.status for one in later) or was_retried(trial, norm.cleans)
+    is_made_good = has_other_try and successes(trial) >= successes(norm.cleans[0])
+    return norm.is_remote(hit) and bool(hit.status) and not is_made_good
 
 
 def silence(norm: Norm, trial: Trial, lost_work: bool) -> Verdict | None:

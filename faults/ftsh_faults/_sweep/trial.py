@@ -26,7 +26,7 @@ from ftsh_faults._source.places import Place, Places
 from ftsh_faults._source.shell import read_text
 from ftsh_faults._sweep.grounds import CopyGround, Ground, SandboxGround
 from ftsh_faults._sweep.options import SweepOptions
-from ftsh_faults._sweep.snapshot import SCRATCH, Change
+from ftsh_faults._sweep.snapshot import SCRATCH, Change, Entry
 from ftsh_faults._trace.paths import is_beneath
 
 # Without a tracer, bash reads this at its start, and then tells each shim where it was called from.
@@ -76,6 +76,11 @@ class Trial:
     @property
     def leaks(self) -> list[Leftover]:
         return self.result.leaks
+
+    @property
+    def results(self) -> dict[str, Entry | None]:
+        """What has become of each path that really differs from before."""
+        return {name: change.after for name, change in self.changes.items() if change.before != change.after}
 
     def source_line(self, call: CallRecord, offset: int = 0) -> str:
         place = self.places.get(call)
