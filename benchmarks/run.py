@@ -222,10 +222,9 @@ def scale() -> Iterator[Row]:
 
 
 def growth() -> Iterator[Row]:
-    loop, probe = (
-        "for i in 1 .to. {}; /bin/true; end",
-        "ls /proc/$$/fd -> v; wc -l -< v; v=; grep VmRSS /proc/$$/status",
-    )
+    loop = "for i in 1 .to. {}; /bin/true; end"
+    count = "until grep -q ^State:.S /proc/$PPID/status; do :; done; ls /proc/$PPID/fd | wc -l"  # once it is at rest
+    probe = f"sh -c '{count}'; grep VmRSS /proc/$$/status"
     lines = once(ftsh(f"{loop.format(1000)}; {probe}; {loop.format(100_000)}; {probe}")).output.splitlines()
     yield Row(
         "100,000 commands: memory gained",

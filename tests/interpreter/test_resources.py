@@ -61,9 +61,11 @@ def test_a_capture_stays_out_of_memory(run):
 
 def test_a_long_loop_grows_nothing(run):
     loop = "for i in 1 .to. {}; try 1 hour; echo $i -> v; forall j in 1; success -< v; end; end; end"
-    probe = "ls /proc/$$/fd -> fds; wc -l -< fds; grep VmData /proc/$$/status"
+    # The shell still opens and closes descriptors just after it starts a command, so the count waits until it sleeps.
+    count = "until grep -q ^State:.S /proc/$PPID/status; do :; done; ls /proc/$PPID/fd | wc -l"
+    probe = f"sh -c '{count}'; grep VmData /proc/$$/status"
     before, after = run(f"{loop.format(500)}; {probe}; {loop.format(10000)}; {probe}").stdout.split("kB")[:2]
-    assert int(after.split()[0]) <= int(before.split()[0]) + 1
+    assert int(after.split()[0]) == int(before.split()[0])
     assert int(after.split()[2]) - int(before.split()[2]) < 1500
 
 
