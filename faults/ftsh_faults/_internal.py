@@ -31,23 +31,23 @@ from ftsh_faults._model.stubs import Spy, Stub, parse_spy, parse_stub, stubs_of_
 from ftsh_faults._model.tape import read_tape
 from ftsh_faults._model.words import key_values, split_words
 from ftsh_faults._report.destination import LCOV, PAGE, ReportForm, check_destination
-from ftsh_faults._report.page import Timeline, read_sources, render
-from ftsh_faults._run.description import Run, current_environment, without_ftsh_settings
-from ftsh_faults._run.execute import execute
-from ftsh_faults._run.injector import Injector
-from ftsh_faults._run.prepare import start_warm_process
-from ftsh_faults._run.result import Ending, Result, describe_process, draw_tree
-from ftsh_faults._sandbox.build import Blueprint
-from ftsh_faults._sandbox.sandbox import Sandbox, SandboxFiles, needed_paths
-from ftsh_faults._source.coverage import coverage_of, is_script
+from ftsh_faults._run.warm import start_warm_process
 from ftsh_faults._source.shell import descendants, parse_shell, read_text
-from ftsh_faults._sweep.options import Acceptance, SweepOptions, read_acceptance, read_sweep_options
-from ftsh_faults._sweep.report import SweepReport, report_as_json, report_from_json
-from ftsh_faults._testbed import Testbed
 
 if TYPE_CHECKING:
     from ftsh_faults._model.fake import fake_values
+    from ftsh_faults._report.page import Timeline, read_sources, render
+    from ftsh_faults._run.description import Run, current_environment, without_ftsh_settings
+    from ftsh_faults._run.execute import execute
+    from ftsh_faults._run.injector import Injector
+    from ftsh_faults._run.result import Ending, Result, describe_process, draw_tree
+    from ftsh_faults._sandbox.build import Blueprint
+    from ftsh_faults._sandbox.sandbox import Sandbox, SandboxFiles, needed_paths
+    from ftsh_faults._source.coverage import coverage_of, is_script
+    from ftsh_faults._sweep.options import Acceptance, SweepOptions, read_acceptance, read_sweep_options
+    from ftsh_faults._sweep.report import SweepReport, report_as_json, report_from_json
     from ftsh_faults._sweep.sweep import sweep
+    from ftsh_faults._testbed import Testbed
 
 __all__ = [
     "HOOK",
@@ -118,7 +118,36 @@ __all__ = [
     "without_ftsh_settings",
 ]
 
-_SLOW_TO_IMPORT = {"fake_values": "_model.fake", "sweep": "_sweep.sweep"}
+_SLOW_TO_IMPORT = {
+    "Acceptance": "_sweep.options",
+    "Blueprint": "_sandbox.build",
+    "Ending": "_run.result",
+    "Injector": "_run.injector",
+    "Result": "_run.result",
+    "Run": "_run.description",
+    "Sandbox": "_sandbox.sandbox",
+    "SandboxFiles": "_sandbox.sandbox",
+    "SweepOptions": "_sweep.options",
+    "SweepReport": "_sweep.report",
+    "Testbed": "_testbed",
+    "Timeline": "_report.page",
+    "coverage_of": "_source.coverage",
+    "current_environment": "_run.description",
+    "describe_process": "_run.result",
+    "draw_tree": "_run.result",
+    "execute": "_run.execute",
+    "fake_values": "_model.fake",
+    "is_script": "_source.coverage",
+    "needed_paths": "_sandbox.sandbox",
+    "read_acceptance": "_sweep.options",
+    "read_sources": "_report.page",
+    "read_sweep_options": "_sweep.options",
+    "render": "_report.page",
+    "report_as_json": "_sweep.report",
+    "report_from_json": "_sweep.report",
+    "sweep": "_sweep.sweep",
+    "without_ftsh_settings": "_run.description",
+}
 
 
 def __getattr__(name: str) -> object:

@@ -18,8 +18,8 @@ from ftsh_faults._model.tape import read_tape
 from ftsh_faults._run.description import Run, current_environment, without_ftsh_settings
 from ftsh_faults._run.execute import execute
 from ftsh_faults._run.injector import Injector
-from ftsh_faults._run.prepare import start_warm_process
 from ftsh_faults._run.result import Ending, Result, draw_tree
+from ftsh_faults._run.warm import start_warm_process
 from ftsh_faults._sandbox.build import Blueprint
 from ftsh_faults._sandbox.sandbox import Sandbox, SandboxFiles, needed_paths
 

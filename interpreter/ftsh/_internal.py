@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import ftsh._syntax.nodes as nodes
 from ftsh._api.arguments import Argument, Script, checked_timeout, program_task, script_task
+from ftsh._api.leftovers import list_leftovers
 from ftsh._api.output import Collector, Spool
 from ftsh._api.result import deferred, failure_cause, spooled
-from ftsh._api.server import list_leftovers
 from ftsh._api.warm import Submission, WarmProcess
 from ftsh._api.wire import Leftover, Task
 from ftsh._encoding import as_plain_utf8
@@ -30,12 +30,12 @@ from ftsh._process.streams import Stream, close_all_but
 from ftsh._process.system import System
 from ftsh._settings import Settings, UsageError, read_invocation, wants_portable
 from ftsh._syntax.errors import ScriptError
-from ftsh._syntax.habits import habits_in
 from ftsh._syntax.nodes import SECONDS_IN
 from ftsh._syntax.source import read_source, to_bytes, to_text
 from ftsh._syntax.words import CURLY_QUOTES, ODD_SPACES
 
 if TYPE_CHECKING:
+    from ftsh._syntax.habits import habits_in
     from ftsh._syntax.parser import comment_offsets, lines_inside_words, parse
 
 __all__ = [
@@ -111,6 +111,7 @@ __all__ = [
 
 _SLOW_TO_IMPORT = {
     "comment_offsets": "_syntax.parser",
+    "habits_in": "_syntax.habits",
     "lines_inside_words": "_syntax.parser",
     "parse": "_syntax.parser",
 }

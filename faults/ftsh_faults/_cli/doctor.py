@@ -12,7 +12,7 @@ import ftsh_faults._sandbox.landlock as landlock
 from ftsh_faults._errors import FaultError, FuseUnavailable, SandboxUnavailable
 from ftsh_faults._fuse.mount import mounted
 from ftsh_faults._run.injector import Injector
-from ftsh_faults._run.prepare import start_warm_process
+from ftsh_faults._run.warm import start_warm_process
 from ftsh_faults._sandbox.build import Blueprint
 from ftsh_faults._sandbox.sandbox import Sandbox, needed_paths
 from ftsh_faults._trace.support import why_no_tracing

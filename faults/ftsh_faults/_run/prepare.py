@@ -4,11 +4,10 @@ import os
 from collections.abc import Sequence
 
 import ftsh_faults._sandbox.landlock as landlock
-from ftsh._internal import PROCESSES, Task, WarmProcess, program_task, script_task
+from ftsh._internal import PROCESSES, Task, program_task, script_task
 from ftsh_faults._run.description import Run
 from ftsh_faults._run.injector import Injector
 from ftsh_faults._run.supervisor import Supervision
-from ftsh_faults._shims.folders import no_forking
 from ftsh_faults._trace.calibration import line_offsets
 from ftsh_faults._trace.hints import flags_to_escape
 from ftsh_faults._trace.orders import SickFolder, TraceOrders
@@ -17,11 +16,6 @@ from ftsh_faults._trace.orders import SickFolder, TraceOrders
 OUTER_SHIMS = (
     f"{os.environ['FTSH_FAULTS_DIR']}/shims" if flags_to_escape() and "FTSH_FAULTS_DIR" in os.environ else None
 )
-
-
-def start_warm_process() -> WarmProcess:
-    with no_forking:
-        return WarmProcess(python_flags=flags_to_escape())
 
 
 def trace_orders(injector: Injector, run: Run) -> TraceOrders | None:

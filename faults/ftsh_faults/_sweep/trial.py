@@ -19,8 +19,8 @@ from ftsh_faults._model.fault import Fault
 from ftsh_faults._run.description import Repetition, Run
 from ftsh_faults._run.execute import execute
 from ftsh_faults._run.injector import Injector
-from ftsh_faults._run.prepare import start_warm_process
 from ftsh_faults._run.result import Ending, Result
+from ftsh_faults._run.warm import start_warm_process
 from ftsh_faults._sandbox.copies import command_in
 from ftsh_faults._source.places import Place, Places
 from ftsh_faults._source.shell import read_text

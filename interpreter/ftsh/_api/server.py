@@ -10,13 +10,13 @@ import socket
 import sys
 
 import ftsh._api.wire as wire
+from ftsh._api.leftovers import list_leftovers
 from ftsh._api.spare import Spare
 from ftsh._process.cancel import Policy
 from ftsh._process.family import Family
-from ftsh._process.host import Host, Process
+from ftsh._process.host import Process
 from ftsh._process.scheduler import Cancelled, Scope
 from ftsh._process.signals import HANDLED
-from ftsh._process.spawn import is_helper
 from ftsh._process.system import System, system_class
 from ftsh._settings import Settings, UsageError, read_invocation, wants_portable
 from ftsh._syntax.errors import ScriptError
@@ -168,14 +168,6 @@ class Server:
             before = now
             self._scheduler.sleep_until(system.now() + _SETTLE_INTERVAL)
             system.families.reap()
-
-
-def list_leftovers(host: Host, processes: list[Process]) -> list[wire.Leftover]:
-    return [
-        wire.Leftover(p.pid, p.parent, p.state, p.name, [] if p.state == "D" else host.command_line(p.pid))
-        for p in processes
-        if not is_helper(host, p)
-    ]
 
 
 def _load_for_more_like(task: wire.Task) -> None:
