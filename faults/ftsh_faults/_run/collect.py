@@ -19,7 +19,7 @@ from ftsh_faults._source.places import Places
 def recorded_events(file: BinaryIO, abridged: bool) -> Iterator[Event]:
     """A script that never ended may have made any number of them."""
     spool = Spool.of_file(file)
-    for line in (spool.abridged() if abridged else spool).read().split(b"\n"):
+    for line in (spool.abridged() if abridged else spool).read().decode(errors="replace").splitlines():
         with suppress(ValueError, TypeError):  # a line that was cut
             yield Event(*json.loads(line))
 

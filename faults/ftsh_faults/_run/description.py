@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
@@ -54,7 +55,9 @@ class Run:
 
 
 def current_environment() -> dict[str, str]:
-    return {os.fsdecode(name): os.fsdecode(value) for name, value in inherited_environment().items()}
+    environment = inherited_environment()
+    words = os.fsdecode(b"\0".join(chain.from_iterable(environment.items()))).split("\0")  # at once, for speed
+    return dict(zip(words[::2], words[1::2], strict=False))
 
 
 def without_ftsh_settings(environment: Mapping[str, str]) -> dict[str, str]:

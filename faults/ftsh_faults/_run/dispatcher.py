@@ -158,7 +158,7 @@ class Dispatcher:
     def hand_over_by_pid(self, call: CallRecord, script: Script) -> str:
         """The shim that the call's process must become."""
         self._handed_over[call.pid or 0] = call, script
-        return self._shims.off_path(call.command)
+        return self._shims.for_handing_over(call.command)
 
     def release(self, pid: int) -> bool:
         """Let a shim go on, now that the script has dealt with its interruption."""
@@ -264,7 +264,7 @@ class Dispatcher:
     def _hand_over(self, call: CallRecord, script: Script) -> tuple[str, str]:
         call_id = str(next(self.ids))
         self._handed_over[call_id] = call, script
-        return self._shims.off_path(call.command), call_id
+        return self._shims.for_handing_over(call.command), call_id
 
     def _call_from(self, peer: Peer, argv: list[str], cwd: str, place: tuple[str, int, str] | None) -> CallRecord:
         call = CallRecord(os.path.basename(argv[0]), argv, cwd, self.elapsed())

@@ -49,6 +49,8 @@ class Service:
         with self._lock:
             if self._failure:
                 raise RuntimeError("the testbed's own thread has failed") from self._failure
+            if not self.dispatcher.channel.has_unserved():
+                return
             self._syncing.append(done)
             self.dispatcher.channel.wake()
         done.wait()

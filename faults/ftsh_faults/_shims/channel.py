@@ -82,9 +82,12 @@ class Channel:
         return [key for key, _ in self._selector.select(seconds)]
 
     def has_unserved(self) -> bool:
-        """Whether a message, or a peer's end, has not been dealt with yet."""
-        peers = self._peers.values()
-        return any(key.data for key in self.wait(0)) or any(peer.received or peer.unsent for peer in peers)
+        """Whether a message or a peer's end has not been dealt with yet, or somebody may be waiting for a ticket."""
+        return (
+            not self._spare_tickets()
+            or any(key.data for key in self.wait(0))
+            or any(peer.received or peer.unsent for peer in self._peers.values())
+        )
 
     def serve(self, ready: list[selectors.SelectorKey]) -> None:
         for key in ready:
@@ -137,9 +140,12 @@ class Channel:
         os.close(peer.asks)  # only a FIFO that is opened anew stops reporting the hang-up
         self._issue(peer.path, peer.answers)
 
+    def _spare_tickets(self) -> int:
+        return int.from_bytes(fcntl.ioctl(self._tickets, termios.FIONREAD, bytes(4)), sys.byteorder) // TICKET_LENGTH
+
     def _top_up(self) -> None:
-        waiting = int.from_bytes(fcntl.ioctl(self._tickets, termios.FIONREAD, bytes(4)), sys.byteorder)
-        for _ in range(_SPARE_TICKETS - waiting // TICKET_LENGTH):
+        wanted = _SPARE_TICKETS if len(self._peers) >= _SPARE_TICKETS else 1  # many runs have only their supervisor
+        for _ in range(wanted - self._spare_tickets()):
             path = f"{self._folder}/{len(self._peers):0{TICKET_LENGTH}}"
             for ending in (".ask", ".answer"):
                 os.mkfifo(path + ending, 0o600)

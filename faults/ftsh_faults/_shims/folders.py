@@ -89,8 +89,10 @@ class Shims:
                     if entry.name not in self._names and os.access(entry, os.X_OK) and not entry.is_dir():
                         self.add(entry.name)
 
-    def off_path(self, name: str) -> str:
-        """A shim that is on no PATH, for a call that ftsh hands over."""
+    def for_handing_over(self, name: str) -> str:
+        """A shim for a call that ftsh or the tracer has seen. One that is made for this is on no PATH."""
+        if name in self._names:
+            return f"{self._folder}/{name}"
         with contextlib.suppress(FileExistsError):
             self._link(f"{self._private}/off-path", name)
         return f"{self._private}/off-path/{name}"

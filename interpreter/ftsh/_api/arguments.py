@@ -56,10 +56,12 @@ def checked_timeout(timeout: float | None) -> float | None:
 
 
 def encoded_words(words: Sequence[Argument]) -> list[bytes]:
-    if wrong := [word for word in words if not isinstance(word, str | bytes | int | os.PathLike)]:
-        raise TypeError(f"an argument or a variable is text, bytes, an integer or a path, not {wrong[0]!r}")
-    encoded = [os.fsencode(str(word) if isinstance(word, int) else word) for word in words]
-    if any(b"\0" in word for word in encoded):
+    try:
+        encoded = [os.fsencode(str(word) if isinstance(word, int) else word) for word in words]
+    except TypeError:
+        wrong = next(word for word in words if not isinstance(word, str | bytes | int | os.PathLike))
+        raise TypeError(f"an argument or a variable is text, bytes, an integer or a path, not {wrong!r}") from None
+    if b"\0" in b"".join(encoded):
         raise ValueError("an argument or a variable cannot hold a NUL character")
     return encoded
 
