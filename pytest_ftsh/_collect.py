@@ -8,9 +8,6 @@ import pytest
 from ftsh._internal import ScriptError, printable, read_source
 from ftsh_faults._internal import FaultError
 from pytest_ftsh._comments import Comments, DirectiveError
-from pytest_ftsh._directives import parse_scenarios
-from pytest_ftsh._item import FixtureItem, FtshItem
-from pytest_ftsh._scenario import Scenario
 from pytest_ftsh._session import session_of
 
 
@@ -27,7 +24,7 @@ def is_test_file(path: Path, session: pytest.Session) -> bool:
 
 
 class FtshFile(pytest.File):
-    def collect(self) -> Iterator[FtshItem]:
+    def collect(self) -> Iterator[pytest.Item]:
         name = self.nodeid or self.path.name
         try:
             text = read_source(str(self.path))
@@ -36,22 +33,15 @@ class FtshFile(pytest.File):
         except ScriptError as error:
             raise self.CollectError(str(error)) from None
         try:
-            session_of(self.config).warm_up()
-            yield from [self._item(one) for one in parse_scenarios(text, self.path, session_of(self.config).registry())]
+            session_of(self.config).warm_up(is_ftsh=self.path.suffix == ".ftsh")
+            # These are slow to import, and the warm process starts meanwhile.
+            from pytest_ftsh._directives import parse_scenarios
+            from pytest_ftsh._item import item_for
+
+            scenarios = parse_scenarios(text, self.path, session_of(self.config).registry())
+            yield from [item_for(self, scenario) for scenario in scenarios]
         except DirectiveError as error:
             directive = printable(text.split("\n")[error.line - 1].strip())
             raise self.CollectError(f"{name}:{error.line}: {printable(str(error))}\n    {directive}") from None
         except (FaultError, pytest.UsageError) as error:
             raise self.CollectError(str(error)) from None
-
-    def _item(self, scenario: Scenario) -> FtshItem:
-        marks = [mark for mark in scenario.marks if mark.name != "usefixtures"]
-        kind = FtshItem if marks == scenario.marks else FixtureItem
-        item: FtshItem = kind.from_parent(self, name=scenario.name, scenario=scenario)
-        for line, name, arguments, reason in marks:
-            try:
-                mark = getattr(pytest.mark, name)
-            except pytest.fail.Exception as error:
-                raise DirectiveError(line, str(error)) from None
-            item.add_marker(mark(reason=reason) if reason else mark.with_args(*arguments))
-        return item

@@ -18,6 +18,11 @@ class Habits:
     def __init__(self) -> None:
         self._seen: set[str] = set()
 
+    def load_parser(self) -> None:
+        from ftsh._internal import habits_in
+
+        habits_in("", "")
+
     def show(self, item: pytest.Item, events: list[Event], texts: dict[str, str]) -> None:
         for event in (event for event in events if event.kind == Kind.SCRIPT_STARTED):
             if (key := event.text or texts.get(event.script)) and key not in self._seen:

@@ -216,3 +216,16 @@ class FixtureItem(FtshItem, pytest.Function):
             line = next(mark.line for mark in self._scenario.marks if mark.name == "usefixtures")
             what = error.msg or f"fixture {error.argname!r} not found; `pytest --fixtures` lists them"
             raise pytest.fail.Exception(str(self._failed([Unmet(line, what)])), pytrace=False) from None
+
+
+def item_for(file: pytest.File, scenario: Scenario) -> FtshItem:
+    marks = [mark for mark in scenario.marks if mark.name != "usefixtures"]
+    kind = FtshItem if marks == scenario.marks else FixtureItem
+    item: FtshItem = kind.from_parent(file, name=scenario.name, scenario=scenario)
+    for line, name, arguments, reason in marks:
+        try:
+            mark = getattr(pytest.mark, name)
+        except pytest.fail.Exception as error:
+            raise DirectiveError(line, str(error)) from None
+        item.add_marker(mark(reason=reason) if reason else mark.with_args(*arguments))
+    return item

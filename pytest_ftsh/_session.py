@@ -3,33 +3,35 @@
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import pytest
 
 from ftsh._internal import WarmProcess
 from ftsh_faults._internal import (
     HOOK,
-    Ending,
     FaultError,
     Registry,
-    SweepReport,
     read_value,
     start_warm_process,
     values,
 )
 from pytest_ftsh._habits import Habits
 
+if TYPE_CHECKING:
+    from ftsh_faults._internal import Ending, SweepReport
+
 
 @dataclass(frozen=True)
 class Record:
     """One run or sweep, for coverage and the timeline."""
 
-    ending: Ending | None = None
+    ending: "Ending | None" = None
     programs: Sequence[str] = ()  # what the test itself named to be run
     copies: Mapping[str, str] = field(default_factory=dict)  # the original of each file that was copied for it
     texts: Mapping[str, str] = field(default_factory=dict)  # scripts that have no file, by name
     private: str | None = None  # scripts made in here belong to the test, and are gone afterwards
-    sweep: SweepReport | None = None
+    sweep: "SweepReport | None" = None
 
 
 class Session:
@@ -52,10 +54,12 @@ class Session:
             self._config.add_cleanup(self._warm.close)
         return self._warm
 
-    def warm_up(self) -> None:
-        """Start the interpreter while pytest is still collecting."""
+    def warm_up(self, is_ftsh: bool) -> None:
+        """Start the interpreter while pytest is still collecting, and use the time that it takes."""
         if not self._config.option.collectonly:
             self.warm_process()
+            if is_ftsh:
+                self._habits.load_parser()
 
     def registry(self) -> Registry:
         """With the kinds of every conftest.py and plugin that pytest has loaded so far."""
