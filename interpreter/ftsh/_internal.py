@@ -25,7 +25,7 @@ from ftsh._process.python import python_command
 from ftsh._process.scheduler import Ready
 from ftsh._process.scratch import read_exactly, write_fully
 from ftsh._process.signals import FATAL, IGNORED_BY_PYTHON
-from ftsh._process.spawn import HELPER_NAME, lacks_interpreter_line, replace_process
+from ftsh._process.spawn import HELPER_NAME, lacks_interpreter_line, replace_process, report_failure, starts_to_try
 from ftsh._process.streams import Stream, close_all_but
 from ftsh._process.system import System
 from ftsh._settings import Settings, UsageError, read_invocation, wants_portable
@@ -99,10 +99,12 @@ __all__ = [
     "read_log",
     "read_source",
     "replace_process",
+    "report_failure",
     "script_task",
     "set_process_name",
     "signal_name",
     "spooled",
+    "starts_to_try",
     "to_bytes",
     "to_text",
     "wants_portable",

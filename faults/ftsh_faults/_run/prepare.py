@@ -90,4 +90,7 @@ def task_for(injector: Injector, run: Run, trace: TraceOrders | None, number: in
     if not (trace or run.sandbox):
         return task._replace(prepare=confinement)
     sandbox = run.sandbox.entry() if run.sandbox else None
-    return task._replace(prepare=Supervision(number, injector.private, trace, sandbox, confinement))
+    supervision = Supervision(number, injector.private, trace, sandbox, confinement)
+    if task.is_program and not (sandbox or confinement):
+        return task._replace(runner=supervision.run_program)
+    return task._replace(prepare=supervision)

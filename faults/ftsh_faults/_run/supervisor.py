@@ -1,4 +1,4 @@
-"""The parent of a traced or sandboxed program. It is a process of its own, and lives as long as the run.
+"""The parent of a traced or sandboxed program. It is a process of its own, and lives at least as long as the run.
 
 All ptrace requests must come from the process that attached, and waiting for any child would take the
 children of the user's own tests. If the supervisor dies, the kernel kills all that it traced.
@@ -12,7 +12,7 @@ import time
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NoReturn
+from functools import partial
 
 import ftsh_faults._sandbox.landlock as landlock
 import ftsh_faults._trace.seccomp as seccomp
@@ -32,12 +32,14 @@ from ftsh_faults._sandbox.layers import Layers
 from ftsh_faults._trace.link import Link
 from ftsh_faults._trace.orders import TraceOrders
 from ftsh_faults._trace.ptrace import ALL_CHILDREN
+from ftsh_faults._trace.quick_start import QuickStart
 
 _FIRST_LOOK, _LAST_LOOK = 0.0002, 0.02  # after the last event; nothing tells when a thread falls asleep
 _NEWS_INTERVAL = 0.05
 _TIME_TO_SETTLE = 1.0
 _SETTLE_INTERVAL = 0.003
 _EVENTS_BETWEEN_TIMERS = 64
+_ALL_SIGNALS = signal.valid_signals()
 
 
 @dataclass(frozen=True)
@@ -53,12 +55,19 @@ class Supervision:
 
     def __call__(self, task: Task) -> None:
         gc.freeze()  # a collection would copy every page that is shared with the warm process
-        blocked = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
+        blocked = signal.pthread_sigmask(signal.SIG_BLOCK, _ALL_SIGNALS)
         set_process_name(HELPER_NAME)
         layers = self.sandbox.enter() if self.sandbox else None
-        _Supervisor(self, task, layers).start()
+        _Supervisor(self, task, layers).fork_program()
         set_process_name("ftsh")
         signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
+
+    def run_program(self, task: Task) -> None:
+        """A job's runner, for a program that needs nothing but the tracer. That saves a run both of its forks."""
+        signal.pthread_sigmask(signal.SIG_BLOCK, _ALL_SIGNALS)
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        set_process_name(HELPER_NAME)
+        _Supervisor(self, task, None).run_program()
 
 
 class _Supervisor:
@@ -78,7 +87,18 @@ class _Supervisor:
             search_path = os.fsdecode(task.environment.get(b"PATH", b"")).split(os.pathsep)
             self._watchers = Watchers(plan.trace, self._link, clock, search_path, plan.sandbox, layers)
 
-    def start(self) -> None:
+    def run_program(self) -> None:
+        """Returns only if the run has left nothing behind."""
+        assert self._watchers
+        self._host.adopt_orphans(True)
+        start = QuickStart(self._watchers.tracer, self._task.arguments, self._task.environment)
+        self._program = start.pid
+        _let_go_of_inherited_files()
+        if not self._supervise(start.release) or _has_children():
+            os._exit(0)
+
+    def fork_program(self) -> None:
+        """Returns only in the child."""
         plan = self._plan
         program_filter = self._watchers.tracer.filter() if self._watchers else None
         self._host.adopt_orphans(not plan.in_foreground)
@@ -88,7 +108,8 @@ class _Supervisor:
         self._program = os.fork()
         if self._program:
             os.close(say_ready)
-            self._supervise(lambda: os.read(is_ready, 1), lambda: os.write(say_go, b"."))
+            self._supervise(partial(self._take_charge, is_ready, say_go))
+            os._exit(0)
         os.close(say_go)
         self._prepare_program(say_ready, may_go)
         if program_filter:
@@ -110,26 +131,27 @@ class _Supervisor:
         if not plan.in_foreground:
             os.closerange(3, os.sysconf("SC_OPEN_MAX"))
 
-    def _supervise(self, await_program: Callable[[], bytes], release_program: Callable[[], object]) -> NoReturn:
+    def _supervise(self, release_program: Callable[[], None]) -> bool:
+        """Returns whether it saw the run to its end."""
         try:
-            if await_program():
-                self._take_charge()
-                release_program()
+            release_program()
             self._link.tell("started", pid=self._program)
             self._link.flush()
             while self._status is None:
                 self._turn()
             self._finish()
+            return True
         except EOFError:
             pass  # the testbed has died, and without its stubs the run must end
         except BaseException:
             with contextlib.suppress(BaseException):
                 self._link.tell("crashed", text=traceback.format_exc())
                 self._link.flush()
-        finally:
-            os._exit(0)
+        return False
 
-    def _take_charge(self) -> None:
+    def _take_charge(self, is_ready: int, say_go: int) -> None:
+        if not os.read(is_ready, 1):
+            return
         if self._plan.sandbox:
             self._plan.sandbox.grant_ids(self._program)
         if self._watchers:
@@ -138,6 +160,7 @@ class _Supervisor:
             die_with_parent(signal.SIGKILL)
             os.setpgid(0, 0)  # out of reach of the keyboard, and of `kill 0`
         _let_go_of_inherited_files()
+        os.write(say_go, b".")
 
     def _turn(self, patience: float = _LAST_LOOK) -> None:
         """Deal with events until the program has ended, or none has come for a while."""
@@ -207,7 +230,7 @@ class _Supervisor:
 
     def _finish(self) -> None:
         ended_at = self._watchers.tracer.now() if self._watchers else None
-        leftovers = [] if self._plan.in_foreground else self._settled_leftovers()
+        leftovers = self._settled_leftovers() if _has_children() and not self._plan.in_foreground else []
         if self._watchers:
             self._watchers.report()
         self._link.tell("ended", status=self._status, time=ended_at, leftovers=leftovers)
@@ -231,6 +254,15 @@ class _Supervisor:
                 return list(list_leftovers(self._host, [process for process in left if process.state != "Z"]))
             before = now
             self._turn(_SETTLE_INTERVAL)
+
+
+def _has_children() -> bool:
+    """Traced ones count too, and so do those that have ended and are not reaped."""
+    try:
+        os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT | ALL_CHILDREN)
+    except ChildProcessError:
+        return False
+    return True
 
 
 def _let_go_of_inherited_files() -> None:

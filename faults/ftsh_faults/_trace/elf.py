@@ -2,7 +2,7 @@
 
 import os
 import struct
-from functools import cache
+from functools import lru_cache
 
 _DYNAMIC_SYMBOLS = 11
 _SYMBOL = "IBBHQQ"
@@ -29,13 +29,28 @@ def _tables(path: str, wants_symbols: bool) -> tuple[bytes, bytes, int]:
     return b"", b"", 0
 
 
+def _version(path: str) -> tuple[int, ...]:
+    """A tracer may serve many runs, and a program may be replaced between them."""
+    status = os.stat(path)
+    return status.st_dev, status.st_ino, status.st_size, status.st_ctime_ns
+
+
 def mentions_symbol(path: str, name: str) -> bool:
+    return _mentions_symbol(path, name, _version(path))
+
+
+def symbol_offsets(path: str, wanted: tuple[str, ...]) -> tuple[int, ...] | None:
+    """How far each lies from the entry point, if the program exports them all."""
+    return _symbol_offsets(path, wanted, _version(path))
+
+
+@lru_cache(1024)
+def _mentions_symbol(path: str, name: str, version: tuple[int, ...]) -> bool:
     return b"\0%s\0" % name.encode() in _tables(path, wants_symbols=False)[0]
 
 
-@cache
-def symbol_offsets(path: str, wanted: tuple[str, ...]) -> tuple[int, ...] | None:
-    """How far each lies from the entry point, if the program exports them all."""
+@lru_cache(16)
+def _symbol_offsets(path: str, wanted: tuple[str, ...], version: tuple[int, ...]) -> tuple[int, ...] | None:
     names, symbols, entry = _tables(path, wants_symbols=True)
     found = {
         names[at : names.find(0, at)].decode(errors="replace"): value

@@ -30,7 +30,7 @@ NUMBERS = {
     "truncate": 76, "ftruncate": 77, "chdir": 80, "fchdir": 81, "rename": 82, "mkdir": 83, "rmdir": 84,
     "creat": 85, "link": 86, "unlink": 87, "symlink": 88, "readlink": 89, "chmod": 90, "fchmod": 91,
     "chown": 92, "fchown": 93, "lchown": 94, "gettimeofday": 96, "setuid": 105, "setgid": 106, "setreuid": 113,
-    "setregid": 114, "setgroups": 116, "setresuid": 117, "setresgid": 119, "rt_sigtimedwait": 128,
+    "setregid": 114, "setgroups": 116, "setsid": 112, "setresuid": 117, "setresgid": 119, "rt_sigtimedwait": 128,
     "rt_sigsuspend": 130, "utime": 132, "mknod": 133, "statfs": 137, "prctl": 157, "setxattr": 188,
     "lsetxattr": 189, "removexattr": 197, "lremovexattr": 198, "tkill": 200, "time": 201, "futex": 202,
     "getdents64": 217, "restart_syscall": 219, "semtimedop": 220, "timer_create": 222, "timer_settime": 223,

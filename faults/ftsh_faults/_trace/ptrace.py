@@ -12,7 +12,7 @@ from ftsh_faults._trace.processor import BREAK_ON_EXECUTION, BREAKPOINT_ADDRESS,
 CONTINUE, GET_REGISTERS, SET_REGISTERS, TO_SYSCALL_EXIT = 7, 12, 13, 24
 GET_EVENT_MESSAGE, SEIZE, INTERRUPT, LISTEN = 0x4201, 0x4206, 0x4207, 0x4208
 EVENT_FORK, EVENT_VFORK, EVENT_CLONE, EVENT_EXEC, EVENT_SECCOMP, EVENT_STOP = 1, 2, 3, 4, 7, 128
-_POKE_USER = 6
+_POKE_USER, _SET_SIGNAL_MASK = 6, 0x420B
 SYSCALL_STOP = 0x85
 ALL_CHILDREN = 0x40000000
 
@@ -43,6 +43,11 @@ def set_breakpoint(tid: int, address: int) -> None:
     for offset, value in ((BREAKPOINT_ADDRESS, address), (BREAKPOINT_CONTROL, BREAK_ON_EXECUTION)):
         if _libc.ptrace(_POKE_USER, tid, _long(offset), _long(value)) < 0:
             raise os_error(ctypes.get_errno())
+
+
+def unblock_signals(tid: int) -> None:
+    if _libc.ptrace(_SET_SIGNAL_MASK, tid, _long(8), bytes(8)) < 0:
+        raise os_error(ctypes.get_errno())
 
 
 def event_message(tid: int) -> int:

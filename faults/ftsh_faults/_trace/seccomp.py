@@ -3,7 +3,7 @@
 import ctypes
 import errno
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from ftsh_faults._trace.processor import AUDIT_ARCH, NUMBERS
@@ -88,8 +88,8 @@ def description(program: bytes, address: int) -> bytes:
     return struct.pack("HP", len(program) // 8, address)
 
 
-def install(program: bytes) -> None:
-    """For this process and all that it starts, for good. Root need not give up setuid programs for it."""
+def install(program: bytes, syscall: Callable[..., int] = syscall) -> None:
+    """For the process that makes the calls and all that it starts, for good. Root need not give up setuid programs."""
     buffer = ctypes.create_string_buffer(program, len(program))
     arguments = (SET_FILTER, KEEP_SPECULATION, description(program, ctypes.addressof(buffer)))
     try:

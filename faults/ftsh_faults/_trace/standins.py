@@ -14,7 +14,6 @@ import socket
 import stat
 import struct
 import sys
-from functools import cache
 from typing import Any, NoReturn
 
 from ftsh._internal import close_all_but, read_exactly
@@ -28,7 +27,6 @@ _PROGRAM = os.path.join(os.path.dirname(__file__), "stand_in.py")
 _MOST_DESCRIPTORS = 250
 
 
-@cache
 def needs_freedom(path: str) -> bool:
     with contextlib.suppress(OSError, struct.error):
         return (bool(os.geteuid()) and _gains_rights(path)) or mentions_symbol(path, "ptrace")

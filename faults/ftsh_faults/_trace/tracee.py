@@ -144,6 +144,13 @@ class Syscall:
         self._set(INSTRUCTION, self._entry[INSTRUCTION] - processor.SYSCALL_LENGTH)
         self._set(RESULT, self._entry[NUMBER])
 
+    def go_on_with(self, number: int, *arguments: int) -> None:
+        """At its end: have the process make another call from the same place. Its own registers are lost."""
+        self._set(INSTRUCTION, self._entry[INSTRUCTION] - processor.SYSCALL_LENGTH)
+        self._set(RESULT, number)
+        for place, value in zip(ARGUMENTS, arguments, strict=False):
+            self._set(place, value)
+
     def _restore(self) -> None:
         for place in (NUMBER, *ARGUMENTS):
             self._set(place, self._entry[place])

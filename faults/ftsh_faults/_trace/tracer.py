@@ -41,6 +41,7 @@ class Tracer:
         self.on_exit: list[Callable[[Process, int], None]] = []
         self.on_first_stop: list[Callable[[Thread], None]] = []
         self.on_breakpoint: Callable[[Syscall], bool] | None = None  # says whether the SIGTRAP was its own
+        self.on_failed_start: Callable[[Syscall], None] | None = None  # of the root, until it has become a program
         self._handlers: dict[str, list[tuple[Handler, seccomp.Condition]]] = {}
         self._traps: dict[int, seccomp.Condition] = {}
         self._timers: list[Timer] = []
@@ -164,6 +165,8 @@ class Tracer:
             for action in call.endings:
                 with contextlib.suppress(OSError):
                     action(call)
+            if self.on_failed_start and RESTART_IF_ASKED < call.result < 0:
+                self.on_failed_start(call)
             call.store()
 
     def _sleep(self, call: Syscall, until: float | None) -> None:
@@ -215,7 +218,7 @@ class Tracer:
         if process.threads > 1 and (former := ptrace.event_message(thread.tid)) != thread.tid:
             call = self.threads.pop(former).in_call  # another thread called execve, and has taken over the pid
             process.threads -= 1
-        thread.in_call, process.is_ftsh = None, False
+        thread.in_call, process.is_ftsh, self.on_failed_start = None, False, None
         for watcher in self.on_exec:
             with contextlib.suppress(OSError):
                 watcher(thread, call if call and call.name in ("execve", "execveat") else None)

@@ -1,39 +1,57 @@
-"""What a fork of the warm process does to become a job."""
+"""What a fork of the warm process does to become a job, or to carry one out."""
 
+import contextlib
 import os
 import signal
 import time
+from collections.abc import Iterator
 from typing import NoReturn
 
 from ftsh._api.wire import Order
 from ftsh._cli import run_and_exit
-from ftsh._events import printable
 from ftsh._process.host import Environment
 from ftsh._process.signals import IGNORED_BY_PYTHON
-from ftsh._process.spawn import replace_process
+from ftsh._process.spawn import replace_process, report_failure
 from ftsh._process.streams import close_all_but
+
+
+@contextlib.contextmanager
+def _or_exit(doing: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        os._exit(report_failure(doing, error))
+
+
+def _move_in(order: Order, streams: list[int], marks: Environment, keep: list[int]) -> None:
+    order.task.environment.update(marks)
+    for target, stream in enumerate(streams):
+        os.dup2(stream, target)
+    close_all_but([0, 1, 2, *keep])
+    os.umask(order.umask)
+    with _or_exit(f"enter {os.fsdecode(order.task.directory)}"):
+        os.chdir(order.task.directory)
+
+
+def carry_out(order: Order, streams: list[int], marks: Environment, connection: int) -> None:
+    """For a task with a runner. If this returns, the process can take another."""
+    assert order.task.runner
+    _move_in(order, streams, marks, keep=[connection])
+    with _or_exit("prepare the job"):
+        order.task.runner(order.task)
+    os.chdir("/")
 
 
 def become(order: Order, streams: list[int], marks: Environment) -> NoReturn:
     task, environment = order.task, order.task.environment
-    environment.update(marks)
-    for target, stream in enumerate(streams):
-        os.dup2(stream, target)
-    close_all_but([0, 1, 2])
-    os.umask(order.umask)
+    _move_in(order, streams, marks, keep=[])
     arguments = [os.fsdecode(argument) for argument in task.arguments]
-    doing = f"enter {os.fsdecode(task.directory)}"
-    try:
-        os.chdir(task.directory)
-        if task.prepare:
-            doing = "prepare the job"
+    if task.prepare:
+        with _or_exit("prepare the job"):
             task.prepare(task)
-        if task.is_program:
-            doing = f"run {arguments[0]}"
+    if task.is_program:
+        with _or_exit(f"run {arguments[0]}"):
             replace_process(task.arguments, environment)
-    except OSError as error:
-        os.write(2, os.fsencode(printable(f"ftsh: cannot {doing}: {error.strerror}") + "\n"))
-        os._exit(127 if isinstance(error, FileNotFoundError) else 126)
     for number in IGNORED_BY_PYTHON:
         signal.signal(number, signal.SIG_IGN)
     _adopt(environment)

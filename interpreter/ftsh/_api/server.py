@@ -11,7 +11,7 @@ import sys
 
 import ftsh._api.wire as wire
 from ftsh._api.leftovers import list_leftovers
-from ftsh._api.spare import Spare
+from ftsh._api.spare import Spare, warm_up_for_forks
 from ftsh._process.cancel import Policy
 from ftsh._process.family import Family
 from ftsh._process.host import Process
@@ -31,10 +31,11 @@ _SLACK = 5  # beyond a job's own kill timeout
 
 
 class _Job:
-    def __init__(self, order: wire.Order, family: Family, scope: Scope) -> None:
+    def __init__(self, order: wire.Order, spare: Spare, scope: Scope) -> None:
         self.grace: float | None = None
         self.order = order
-        self.family = family
+        self.spare = spare
+        self.family = spare.family
         self.scope = scope
         self.stopped: list[Process] = []
 
@@ -48,6 +49,7 @@ class Server:
         self._scheduler = self._system.scheduler
         self._jobs: dict[int, _Job] = {}
         self._spare: Spare | None = None
+        self._runners: list[Spare] = []  # those that have come back from a job
         self._scratch: list[str] = []
 
     def run(self) -> None:
@@ -78,6 +80,8 @@ class Server:
         if self._spare:
             self._spare.dismiss()
         self._scheduler.wait(lambda: not self._jobs, shielded=True)
+        for runner in self._runners:
+            runner.dismiss()
 
     def _obey(self, message: wire.Message, streams: list[int]) -> None:
         if isinstance(message, wire.Order):
@@ -102,7 +106,8 @@ class Server:
         try:
             if len(streams) < 3:
                 raise OSError(errno.EMFILE, "")
-            family = self._take_spare().start(order, streams)
+            spare = self._take_spare(order.task)
+            spare.start(order, streams)
         except OSError as error:
             self._tell(wire.Started(order.number, 0, errno=error.errno or errno.EIO))
             return
@@ -110,19 +115,30 @@ class Server:
             for stream in streams:
                 os.close(stream)
         task = self._scheduler.start(lambda: self._supervise(self._jobs[order.number]), self._scheduler.root)
-        self._jobs[order.number] = _Job(order, family, task.scope)
-        if order.number > 1:  # a coshell for a single script needs none
+        self._jobs[order.number] = _Job(order, spare, task.scope)
+        # A coshell for a single script needs no spare, and a runner is likely to come back.
+        if order.number > 1 and not (self._spare or order.task.runner):
+            self._system.host.run_on(0, order.processors[1:])
             with contextlib.suppress(OSError):
-                _load_for_more_like(order.task)
-                self._spare = Spare(self._system)
-        self._tell(wire.Started(order.number, family.pid, moment, self._spare.family.pid if self._spare else 0))
+                self._spare = self._fork_for(order.task)
+        self._tell(wire.Started(order.number, spare.family.pid, moment, self._spare.family.pid if self._spare else 0))
 
-    def _take_spare(self) -> Spare:
-        spare, self._spare = self._spare, None
-        if spare and spare.family.status is not None:
+    def _take_spare(self, task: wire.Task) -> Spare:
+        while True:
+            if task.runner and self._runners:
+                spare = self._runners.pop()
+            elif self._spare:
+                spare, self._spare = self._spare, None
+            else:
+                return self._fork_for(task)
+            if spare.family.status is None:
+                return spare
             spare.dismiss()
-            spare = None
-        return spare or Spare(self._system)
+
+    def _fork_for(self, task: wire.Task) -> Spare:
+        if not task.is_program:
+            _load_for_more_like(task)
+        return Spare(self._system)
 
     def _signal(self, job: _Job, number: int) -> None:
         if number in _STOPPING:
@@ -135,8 +151,16 @@ class Server:
         job.stopped = []
 
     def _supervise(self, job: _Job) -> None:
+        self._tell(self._see_through(job))
+        del self._jobs[job.order.number]
+        self._scheduler.wake(self._main)
+
+    def _see_through(self, job: _Job) -> wire.Finished:
         system, family, contained = self._system, job.family, job.order.task.contained
         try:
+            if job.order.task.runner and job.spare.comes_back():
+                self._runners.append(job.spare)
+                return wire.Finished(job.order.number, 0, 0.0, 0.0, [])
             system.wait(family)
             if contained:
                 self._let_settle(family)
@@ -152,9 +176,7 @@ class Server:
         system.release(family)
         times = (family.usage.ru_utime, family.usage.ru_stime) if family.usage else (0.0, 0.0)
         status = -signal.SIGKILL if family.status is None else family.status
-        self._tell(wire.Finished(job.order.number, status, *times, leftovers))
-        del self._jobs[job.order.number]
-        self._scheduler.wake(self._main)
+        return wire.Finished(job.order.number, status, *times, leftovers)
 
     def _let_settle(self, family: Family) -> None:
         """A process that is on its way out is no leak. One that has gone back to sleep is."""
@@ -171,7 +193,7 @@ class Server:
 
 
 def _load_for_more_like(task: wire.Task) -> None:
-    """Do here, once, what each later fork would do again. A job reports its own errors."""
+    """Do here, once, what each fork would do again. A job reports its own errors."""
     with contextlib.suppress(UsageError):
         system_class(os.fsdecode(task.environment.get(b"FTSH_SYSTEM", b"")))
     if len(text := task.text or task.preview) <= _LARGEST_PREPARED:
@@ -190,7 +212,9 @@ def main() -> None:
     os.chdir("/")
     for number in (*HANDLED, *_STOPPING[1:]):
         signal.signal(number, signal.SIG_DFL)  # jobs can be signalled, whatever the caller ignores
-    server = Server(socket.socket(fileno=int(sys.argv[1])))
+    connection = socket.socket(fileno=int(sys.argv[1]))
+    warm_up_for_forks(keep=[0, 1, 2, connection.fileno()])
+    server = Server(connection)
     read_invocation(["-l", "40", "-t", "1"], {})  # compiles its patterns
     gc.freeze()
     server.run()

@@ -2,22 +2,25 @@
 
 Most of a fork's cost is the copying of each page that either side first writes to. The spare pays
 that in advance, on another processor than the one where the caller and the running job take turns.
+One that has carried out a job through a runner is still there afterwards, and saves the next fork.
 """
 
 import contextlib
+import gc
 import json
 import os
 import select
+import signal
 import socket
 from collections.abc import Callable
 from functools import partial
 
 import ftsh._api.wire as wire
-from ftsh._api.job_process import become
+from ftsh._api.job_process import become, carry_out
 from ftsh._events import PROCESSES, Place
 from ftsh._process.cancel import ABANDON
-from ftsh._process.family import Family
 from ftsh._process.host import Environment, Host
+from ftsh._process.signals import IGNORED_BY_PYTHON
 from ftsh._process.streams import close_all_but
 from ftsh._process.system import System
 from ftsh._runtime.script import run_script
@@ -25,21 +28,44 @@ from ftsh._settings import read_invocation
 from ftsh._syntax.parser import parse
 
 _DOING_NOTHING = parse("success", "")
+_FREE_AGAIN = b"."
+_RUNS_UNTIL_WARM = 10
 
 
 class Spare:
+    """The warm process's end of one such fork."""
+
     def __init__(self, system: System) -> None:
         self._system = system
         self._connection, theirs = socket.socketpair()
         with theirs:
             self.family = system.launcher.fork({}, partial(_stand_by, system.host, theirs))
 
-    def start(self, order: wire.Order, streams: list[int]) -> Family:
-        with self._connection:
-            self._system.host.run_on(self.family.pid, order.processors[:1])
+    def start(self, order: wire.Order, streams: list[int]) -> None:
+        self._system.host.run_on(self.family.pid, order.processors[:1])
+        try:
             wire.send(self._connection, order, streams)
-        self._system.host.run_on(0, order.processors[1:])
-        return self.family
+        except OSError:
+            self._connection.close()
+            raise
+        if not order.task.runner:
+            self._connection.close()
+
+    def comes_back(self) -> bool:
+        """Wait for its runner, and say whether it can take another job. If not, it ends with this one."""
+        scheduler, is_free = self._system.scheduler, False
+        self.family.waiter = scheduler.current
+        try:
+            scheduler.wait_for_descriptor(
+                self._connection.fileno(), select.POLLIN, or_until=lambda: self.family.status is not None
+            )
+            with contextlib.suppress(OSError):
+                is_free = self.family.status is None and self._connection.recv(1) == _FREE_AGAIN
+        finally:
+            self.family.waiter = None
+            if not is_free:
+                self._connection.close()
+        return is_free
 
     def dismiss(self) -> None:
         self._connection.close()
@@ -62,14 +88,29 @@ def _rehearse() -> None:
     system.withdraw()
 
 
+def warm_up_for_forks(keep: list[int]) -> None:
+    """Python rewrites code during its first runs. Done before any fork, that halves the pages which each must copy."""
+    for _ in range(_RUNS_UNTIL_WARM):
+        _rehearse()
+        close_all_but(keep)
+    for number in IGNORED_BY_PYTHON:  # a rehearsal leaves them as a program expects them
+        signal.signal(number, signal.SIG_IGN)
+
+
 def _stand_by(host: Host, connection: socket.socket, marks: Environment) -> None:
+    gc.freeze()  # a collection would copy every page that is shared with the warm process
     close_all_but([0, 1, 2, connection.fileno()])
     orders = select.poll()
     orders.register(connection, select.POLLIN)
     if not orders.poll(0):
         _rehearse()
-    with contextlib.suppress(EOFError):
-        order, streams = wire.receive(connection)
-        assert isinstance(order, wire.Order)
-        host.run_on(0, order.processors)
-        become(order, streams, marks)
+    with contextlib.suppress(EOFError, ConnectionError):
+        while True:
+            order, streams = wire.receive(connection)
+            assert isinstance(order, wire.Order)
+            host.run_on(0, order.processors)
+            if not order.task.runner:
+                become(order, streams, marks)
+            carry_out(order, streams, marks, connection.fileno())
+            connection.send(_FREE_AGAIN, socket.MSG_NOSIGNAL)
+            gc.collect()  # now, since the next job's descriptors may get the numbers that garbage would close

@@ -20,6 +20,13 @@ class Preparation(Protocol):
         """It may fork, and return only in the process that is to be the job. Raises OSError."""
 
 
+class Runner(Protocol):
+    """Starts a job's program and sees it through, in a process that may then take another such job. It is pickled."""
+
+    def __call__(self, task: "Task") -> None:
+        """It returns only if the job has left no process, and this one holds none of its files. Raises OSError."""
+
+
 class Task(NamedTuple):
     """What a job is to run."""
 
@@ -31,6 +38,7 @@ class Task(NamedTuple):
     is_program: bool = False
     contained: bool = False  # list and kill whatever outlives it
     prepare: Preparation | None = None
+    runner: Runner | None = None  # then the job's status is its process's, and 0 if that lives on
     scratch: str = ""  # a temporary folder of the caller's, to be removed if the caller dies
 
 

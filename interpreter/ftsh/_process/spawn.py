@@ -4,10 +4,10 @@ import contextlib
 import errno
 import os
 import signal
-from collections.abc import Callable, Mapping
-from functools import partial
-from typing import TypeVar
+from collections.abc import Callable, Generator, Mapping
+from typing import NoReturn, TypeVar
 
+from ftsh._events import printable
 from ftsh._process.host import Environment, Host, Process
 from ftsh._process.signals import IGNORED_BY_PYTHON
 from ftsh._process.streams import close_all_but
@@ -36,27 +36,52 @@ def lacks_interpreter_line(program: str | bytes) -> bool:
     return not head.startswith(b"#!") and b"\0" not in head
 
 
+def _is_for_sh(program: bytes, error: OSError) -> bool:
+    return error.errno == errno.ENOEXEC and lacks_interpreter_line(program)
+
+
+def _through_sh(program: bytes, argv: list[bytes]) -> tuple[bytes, list[bytes]]:
+    return b"/bin/sh", [b"sh", program, *argv[1:]]
+
+
 def with_sh_fallback(start: Callable[[bytes, list[bytes]], T], program: bytes, argv: list[bytes]) -> T:
     try:
         return start(program, argv)
     except OSError as error:
-        if error.errno != errno.ENOEXEC or not lacks_interpreter_line(program):
+        if not _is_for_sh(program, error):
             raise
-    return start(b"/bin/sh", [b"sh", program, *argv[1:]])
+    return start(*_through_sh(program, argv))
 
 
-def replace_process(argv: list[bytes], environment: Environment) -> None:
-    """execvpe() as the C library has it. Python's own takes no script without a `#!` line."""
+def starts_to_try(argv: list[bytes], environment: Environment) -> Generator[tuple[bytes, list[bytes]], OSError, None]:
+    """The paths and arguments that execvpe() of the C library tries. Send it each error. It raises the one to show."""
     folders = [b""] if b"/" in argv[0] else environment.get(b"PATH", os.fsencode(os.defpath)).split(b":")
     failure = None
-    for folder in folders:
-        try:
-            with_sh_fallback(partial(os.execve, env=environment), os.path.join(folder, argv[0]), argv)
-        except OSError as error:
-            if failure is None or isinstance(failure, FileNotFoundError | NotADirectoryError):
-                failure = error
+    for program in (os.path.join(folder, argv[0]) for folder in folders):
+        error = yield program, argv
+        if _is_for_sh(program, error):
+            error = yield _through_sh(program, argv)
+        if failure is None or isinstance(failure, FileNotFoundError | NotADirectoryError):
+            failure = error
     assert failure
     raise failure
+
+
+def replace_process(argv: list[bytes], environment: Environment) -> NoReturn:
+    """Python's own execvpe() takes no script without a `#!` line."""
+    starts = starts_to_try(argv, environment)
+    start = next(starts)
+    while True:
+        try:
+            os.execve(*start, environment)
+        except OSError as error:
+            start = starts.send(error)
+
+
+def report_failure(doing: str, error: OSError, descriptor: int = 2) -> int:
+    """Say why a job cannot start, and return its status."""
+    os.write(descriptor, os.fsencode(printable(f"ftsh: cannot {doing}: {error.strerror}") + "\n"))
+    return 127 if isinstance(error, FileNotFoundError) else 126
 
 
 def start_helper(code: str, words: list[str], descriptors: Mapping[int, int], environment: Environment) -> int:
