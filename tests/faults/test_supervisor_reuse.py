@@ -12,8 +12,8 @@ from support import needs_tracer, processes_in, until
 pytestmark = [needs_tracer, pytest.mark.usefixtures("here")]
 
 SURROUNDINGS = """
-grep -E '^(Sig(Pnd|Blk|Ign)|ShdPnd|Umask|Cpus_allowed|Seccomp_filters):' /proc/self/status
-ls /proc/self/fd; pwd; cat; env | sort
+grep -E '^(Sig(Pnd|Blk|Ign)|ShdPnd|Umask|Seccomp_filters):' /proc/self/status
+nproc; ls /proc/self/fd; pwd; cat; env | sort
 [ "$(cut -d' ' -f6 /proc/$$/stat)" = $$ ] && echo leads its session
 """
 

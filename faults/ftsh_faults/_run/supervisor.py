@@ -91,6 +91,7 @@ class _Supervisor:
         """Returns only if the run has left nothing behind."""
         assert self._watchers
         self._host.adopt_orphans(True)
+        self._watchers.affinity.gather()
         start = QuickStart(self._watchers.tracer, self._task.arguments, self._task.environment)
         self._program = start.pid
         _let_go_of_inherited_files()
@@ -188,19 +189,19 @@ class _Supervisor:
                 continue
             pause = min(pause * 2, _LAST_LOOK)
             if had_ended or pause == _LAST_LOOK or not wants_looks:
-                self._link.flush()
+                self._use_lull()
                 if had_ended:
                     return
 
     def _serve_until_needed(self, watchers: Watchers) -> None:
-        """The quick loop, for as long as there is nothing to do between events. Only an alarm sends the news then."""
+        """The quick loop, for as long as there is nothing to do between events. An alarm stands for a lull."""
 
-        def flush(*_: object) -> None:
+        def on_alarm(*_: object) -> None:
             if is_waiting:
-                self._link.flush()
+                self._use_lull()
 
         is_waiting, tracer = False, watchers.tracer
-        signal.signal(signal.SIGALRM, flush)
+        signal.signal(signal.SIGALRM, on_alarm)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGALRM])
         signal.setitimer(signal.ITIMER_REAL, _NEWS_INTERVAL, _NEWS_INTERVAL)
         while self._status is None and not (watchers.wants_stillness or tracer.has_timers):
@@ -209,6 +210,11 @@ class _Supervisor:
             is_waiting = False
             self._serve(pid, status)
         signal.setitimer(signal.ITIMER_REAL, 0)
+
+    def _use_lull(self) -> None:
+        self._link.flush()
+        if self._watchers:
+            self._watchers.affinity.disperse()
 
     def _serve(self, pid: int, status: int) -> None:
         if self._watchers:
@@ -229,6 +235,8 @@ class _Supervisor:
         return _EVENTS_BETWEEN_TIMERS
 
     def _finish(self) -> None:
+        if self._watchers:
+            self._watchers.affinity.disperse()
         ended_at = self._watchers.tracer.now() if self._watchers else None
         leftovers = self._settled_leftovers() if _has_children() and not self._plan.in_foreground else []
         if self._watchers:

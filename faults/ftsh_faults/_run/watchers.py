@@ -11,6 +11,7 @@ from ftsh_faults._sandbox.entry import SandboxEntry
 from ftsh_faults._sandbox.layers import Layers
 from ftsh_faults._sandbox.owners import OwnCopies, PretendedOwners
 from ftsh_faults._sandbox.refusals import Refusals
+from ftsh_faults._trace.affinity import Affinity
 from ftsh_faults._trace.calls import Calls
 from ftsh_faults._trace.chance import SeededChance
 from ftsh_faults._trace.commands import BashCommands
@@ -41,6 +42,7 @@ class Watchers:
         layers: Layers | None,
     ) -> None:
         tracer = self.tracer = Tracer(clock.now)
+        self.affinity = Affinity(tracer)
         if sandbox and layers and not sandbox.knows_everybody:
             OwnCopies(tracer, layers, as_root=not sandbox.ids[0])
             if not sandbox.ids[0]:

@@ -43,6 +43,6 @@ NUMBERS = {
     "recvmmsg": 299, "renameat2": 316, "seccomp": 317, "getrandom": 318, "execveat": 322,
     "copy_file_range": 326, "preadv2": 327, "pwritev2": 328, "statx": 332, "pidfd_send_signal": 424,
     "io_uring_setup": 425, "clone3": 435, "openat2": 437, "pidfd_getfd": 438, "faccessat2": 439,
-    "epoll_pwait2": 441, "pivot_root": 155, "fchmodat2": 452,
+    "epoll_pwait2": 441, "pivot_root": 155, "fchmodat2": 452, "sched_setaffinity": 203, "sched_getaffinity": 204,
 }  # fmt: skip
 NAMES = {number: name for name, number in NUMBERS.items()}

@@ -42,6 +42,7 @@ class StandIns:
 
     def __init__(self, tracer: Tracer, orders: TraceOrders) -> None:
         self._orders = orders
+        self._processors = os.sched_getaffinity(0)
         self._listener: socket.socket | None = None
         self._wanted: dict[Process, tuple[str, list[str], list[bytes]]] = {}
         self._running: dict[int, tuple[Process, socket.socket]] = {}
@@ -108,6 +109,7 @@ class StandIns:
         try:
             with contextlib.suppress(OSError):  # it keeps the terminal, where the run has one
                 os.setpgid(0, os.getpgid(process.pid))
+            os.sched_setaffinity(0, self._processors)
             os.chdir(f"/proc/{process.pid}/cwd")
             _take_over(descriptors, setting["numbers"])
             os.umask(setting["umask"])
