@@ -10,6 +10,7 @@ from typing import NamedTuple
 import ftsh_faults._sweep.intent as intent
 from ftsh_faults._model.fault import Fault
 from ftsh_faults._model.words import join_words
+from ftsh_faults._sweep.cures import cure_for
 from ftsh_faults._sweep.options import SweepOptions
 from ftsh_faults._sweep.report import ERROR, FINDINGS, SweepProblem, SweepReport, SweepRun
 from ftsh_faults._sweep.text import what_happened
@@ -69,7 +70,7 @@ class Findings:
             lasting=is_lasting,
             injected=join_words(fault.words),
         )
-        cure = intent.cure(trial, hit, verdict.name, len(trial.hits) > 1) if verdict.severity else ""
+        cure = cure_for(trial, hit, verdict.name, len(trial.hits) > 1) if verdict.severity else ""
         command = trial.places[hit].command if hit in trial.places else None
         row = _Row(
             position, run, verdict.cause, trial.source_line(hit), cure, command.node.start_byte if command else 0

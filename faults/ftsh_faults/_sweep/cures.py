@@ -1,0 +1,59 @@
+"""The usual cure for a finding, as far as the source shows it."""
+
+import re
+
+from ftsh_faults._model.call import CallRecord
+from ftsh_faults._source.shell import ancestors
+from ftsh_faults._sweep.intent import command_of, is_question, is_waived
+from ftsh_faults._sweep.trial import Trial
+
+_CURES = {
+    "destroyed": "write to a new file and rename it, and remove nothing before its replacement is whole",
+    "blocked": "remove a lock in an EXIT trap, or use flock; write what marks the work as done last, by renaming",
+    "unrestored": "undo it in an EXIT trap that is set beforehand; under sh, add `trap 'exit 130' INT TERM`",
+    "littered": "remove it in an EXIT trap",
+    "leaked": "kill the job and wait for it, in a trap",
+    "hung": "give it a limit: `timeout` around a command, and a count for a loop",
+}
+_FTSH_CURES = {
+    **dict.fromkeys(("blocked", "unrestored", "littered"), "undo it in the `finally` of a `try`"),
+    "hung": "give it a limit, with `try for`",
+    "silent": "end the `catch` with `failure`",
+}
+
+
+def cure_for(trial: Trial, call: CallRecord, verdict: str, is_lasting: bool) -> str:
+    if call.shell and verdict in _FTSH_CURES:
+        return _FTSH_CURES[verdict]
+    path = trial.places[call].path.lower() if call in trial.places else ""
+    if verdict == "blocked" and re.search(r"makefile$|\.mk$", path):
+        return "add the target `.DELETE_ON_ERROR:`, so that a half-made file does not pass for up to date"
+    if verdict in ("blocked", "unrestored", "littered") and path.endswith(".py"):
+        return "undo it in a `finally`, or use `with`"
+    went_on = verdict == "silent" or (verdict == "destroyed" and trial.result.status == 0 and not call.shell)
+    if not went_on:
+        return _CURES.get(verdict, "")
+    check = "exit with a failure after the last attempt" if is_lasting else _how_to_check(trial, call)
+    return f"{check}; {_CURES[verdict]}" if verdict == "destroyed" else check
+
+
+def _how_to_check(trial: Trial, call: CallRecord) -> str:
+    if is_waived(trial, call):
+        return "the line waives every failure, so let only the expected status pass"
+    if not (command := command_of(trial, call)):
+        if "files" in call.origin:
+            return "add `|| exit`"
+        return "check its status or catch its error, and then exit with a status from 1 to 255"
+    kinds = [node.type for node in ancestors(command.node) if node.start_byte >= command.statement.start_byte]
+    after, ending = command.statement.next_sibling, command.node.end_byte
+    if "process_substitution" in kinds:
+        return "the status of `<(...)` is lost, so write to a file first"
+    if any(node.type == "pipeline" and node.children[-1].start_byte >= ending for node in ancestors(command.node)):
+        return "only a pipeline's last status counts, so `set -o pipefail` and check it"
+    if "command_substitution" in kinds and {"command", "declaration_command", "test_command"} & {*kinds}:
+        return "the status of `$(...)` is lost there, so assign it on a line of its own, with `|| exit`"
+    if after and after.type == "&":
+        return 'a bare `wait` drops the status, so keep `$!` and use `wait "$pid" || exit`'
+    if is_question(trial, call):
+        return "the script sees the failure, and must also exit with one"
+    return "add `|| exit`" if call.command == "cd" else "add `|| exit`, or `set -e`"
