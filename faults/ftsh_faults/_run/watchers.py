@@ -65,7 +65,7 @@ class Watchers:
         if orders.operations:
             Operations(tracer, link, orders, lines)
         if orders.counts_writes:
-            Rooms(tracer, link, orders.private, lines, self._signals)
+            Rooms(tracer, link, orders, lines, self._signals)
         if orders.random_seed is not None:
             SeededChance(tracer, orders.random_seed)
         if orders.has_net_faults:

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from ftsh_faults._trace.lines import Lines
 from ftsh_faults._trace.link import Link
 from ftsh_faults._trace.operations import holds_data, is_script
+from ftsh_faults._trace.orders import TraceOrders
 from ftsh_faults._trace.paths import descriptor_path
+from ftsh_faults._trace.seccomp import is_one_of
 from ftsh_faults._trace.signals import Signals
 from ftsh_faults._trace.tracee import Process, Syscall
 from ftsh_faults._trace.tracer import Tracer
@@ -29,10 +31,13 @@ class _Account:
 class Rooms:
     """The testbed says whose a write is, once for each process and file."""
 
-    def __init__(self, tracer: Tracer, link: Link, private: str, lines: Lines, signals: Signals) -> None:
+    def __init__(self, tracer: Tracer, link: Link, orders: TraceOrders, lines: Lines, signals: Signals) -> None:
         self._tracer = tracer
         self._link = link
-        self._private = private
+        self._private = orders.private
+        self._failed_stubs: set[int | None] = set()  # the calls whose own code has met the full disk
+        if orders.commands.stubbed:
+            tracer.trap("exit_group", self._on_success, is_one_of(0, 0))
         self._lines = lines
         self._signals = signals
         self._accounts: dict[int, _Account] = {}
@@ -65,8 +70,15 @@ class Rooms:
             return
         elif account.room is not None and fit_into(call, account.room):
             self._reach(account)
+            if call.process.is_exempt:
+                self._failed_stubs.add(call.process.call)
         elif not call.is_settled:
             call.afterwards(lambda call: self._count(account, max(call.result, 0)))
+
+    def _on_success(self, call: Syscall) -> None:
+        """A stub's few lines rarely check their writes. The program that it stands for would."""
+        if self._failed_stubs.intersection(call.process.own_calls):
+            call.change(0, 1)
 
     def _account_for(self, process: Process, path: str) -> _Account | None:
         if (key := (process, process.call, path)) not in self._known:
