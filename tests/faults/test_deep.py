@@ -86,6 +86,41 @@ def test_a_half_made_target_blocks_make(sweep, faults, here):
     assert (problem.verdict, problem.location, "DELETE_ON_ERROR" in problem.cure) == ("blocked", "Makefile:2", True)
 
 
+@pytest.mark.parametrize("flags", ["-f", "-sf", "-s --makefile"])
+def test_a_makefile_of_any_name(sweep, flags):
+    [problem] = sweep("out: data\n\tsort data > out", shell=f"-S make {flags}").problems
+    assert (problem.location, "DELETE_ON_ERROR" in problem.cure) == ("s:3", True)
+
+
+@pytest.mark.parametrize("shell", ["bash", "ftsh"])
+def test_a_file_that_was_just_made_is_not_refused(sweep, shell):
+    runs = sweep("echo a > new\necho b >> new", shell=shell).runs
+    assert [run.location for run in runs if (run.command, run.kind) == (">", "fail")] == ["s:2"]
+
+
+def test_a_stub_that_ignores_a_full_disk_is_not_the_script_s_fault(sweep, faults):
+    faults.stub("dump", run="seq 100 > dumped; true")
+    report = sweep("set -e; dump; mv dumped backup")
+    assert [run.status for run in report.runs if run.kind == "disk-full"] == [1]
+    assert not report.findings
+
+
+@pytest.mark.parametrize(
+    ("text", "location"),
+    [
+        ("open('data').read()\nwith open('backup', 'w') as file: file.write('new')", "s:3"),
+        ("from pathlib import Path; B = Path('./backup')\nB.write_text('new')", "s:3"),
+        ("open('other', mode='a').close()\nwith open(f'{\"back\"}up', 'wb') as file: file.write(b'new')", "s:3"),
+        ("import shutil\nif 0: open('other', 'w')\nshutil.copy('data', 'backup')", None),
+        ("if 0: open('backup', 'w')\nfor name in ['backup']:\n with open(name, 'w') as file: file.write('new')", None),
+    ],
+)
+def test_python_s_own_write_has_a_line_only_where_it_is_certain(sweep, text, location):
+    report = sweep(text, shell="python3")
+    assert [problem.location for problem in report.problems if problem.verdict == "destroyed"] == [location]
+    assert " at ?" not in str(report)
+
+
 def test_notes_fail_only_a_strict_sweep(sweep):
     text = 'set -e; t=$(mktemp)\nupload "$t"\nrm "$t"'
     report = sweep(text)
@@ -122,6 +157,11 @@ def test_harm_is_told_in_plain_words(sweep):
         ("sort data | gzip > out", "pipefail"),
         ("sort data > out & wait", 'wait "$pid"'),
         ('export x=$(sort data); echo "$x" > out', "a line of its own"),
+        ("set -o pipefail; sort data | gzip > out; true", "or `set -e`"),
+        ("set -eo pipefail; set +o pipefail; sort data | gzip > out", "pipefail"),
+        ("sort data > out; set -e; true", "or `set -e`"),
+        ("f() { sort data > out; true; }\nset -eu\nif f; then :; fi", "`|| return`"),
+        ("set -e; trap 'rm -f x; exit 0' EXIT; sort data > out", "trap's `exit 0`"),
     ],
 )
 def test_cures(sweep, text, cure):

@@ -1,11 +1,14 @@
-"""The line of a Makefile or a Python program that made a call, where only one line can have."""
+"""The line of a Makefile or a Python program that made a call or wrote a file, where only one line can have."""
 
 import ast
 import os
 import re
+from collections import Counter
 from fnmatch import fnmatchcase
+from itertools import pairwise
 
 _MAKEFILES = ("GNUmakefile", "makefile", "Makefile")
+_MAKEFILE_FLAG = re.compile(r"(?:-[BdeikLnpqrRsStvw]*f|--(?:make)?file=?)(.*)")
 _MAKE_VARIABLE = r"\$\$|\$[({][^)}]*[)}]|\$."
 
 
@@ -14,7 +17,8 @@ def makefile_of(program: str, argv: list[str], cwd: str, first_line: bytes) -> s
         return program
     if os.path.basename(program) not in ("make", "gmake"):
         return None
-    named = [argv[index + 1] for index, word in enumerate(argv[:-1]) if word in ("-f", "--file")]
+    flags = ((_MAKEFILE_FLAG.fullmatch(word), following) for word, following in pairwise([*argv[1:], ""]))
+    named = [flag[1] or following for flag, following in flags if flag]
     return next(filter(os.path.isfile, (os.path.join(cwd, name) for name in named or _MAKEFILES)), None)
 
 
@@ -53,6 +57,42 @@ def python_line(data: bytes, argv: list[str]) -> int | None:
         tree = ast.parse(data)
     except (SyntaxError, ValueError, RecursionError):
         return None
+    return _writing_line(tree, argv[1]) if argv[0] == ">" else _calling_line(tree, argv)
+
+
+def _writing_line(tree: ast.AST, path: str) -> int | None:
+    """Only if one place names the file, and no other opens a file whose name is unknown."""
+    nodes = list(ast.walk(tree))
+    bindings = Counter(node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store))
+    bindings.update(node.arg for node in nodes if isinstance(node, ast.arg))
+    constants = {
+        target.id: node.value
+        for node in nodes
+        if isinstance(node, ast.Assign) and isinstance(target := node.targets[0], ast.Name) and bindings[target.id] == 1
+    }
+    named = []
+    for node in nodes:
+        if isinstance(node, ast.Call) and (file := _file_written_by(node)):
+            file = constants.get(file.id, file) if isinstance(file, ast.Name) else file
+            if isinstance(file, ast.Call) and ast.unparse(file.func).endswith("Path") and len(file.args) == 1:
+                file = file.args[0]
+            if not (pattern := (_pattern_of(file) or "").rpartition("/")[2]).strip("*"):
+                return None
+            named += [node.lineno] * fnmatchcase(os.path.basename(path), pattern)
+    return named[0] if len(named) == 1 else None
+
+
+def _file_written_by(call: ast.Call) -> ast.expr | None:
+    function = call.func
+    if isinstance(function, ast.Attribute) and function.attr in ("write_text", "write_bytes"):
+        return function.value
+    if not (isinstance(function, ast.Name) and function.id == "open" and call.args):
+        return None
+    modes = [*call.args[1:2], *(keyword.value for keyword in call.keywords if keyword.arg == "mode")]
+    return call.args[0] if modes and re.search("[wax+*]", _pattern_of(modes[0]) or "*") else None
+
+
+def _calling_line(tree: ast.AST, argv: list[str]) -> int | None:
     shell_text, lines = _shell_text(argv), set()
     for node in ast.walk(tree):
         if isinstance(node, ast.List | ast.Tuple) and node.elts and not shell_text:

@@ -70,7 +70,7 @@ def _is_made_earlier(redirection: CallRecord, studied: Trial) -> bool:
     """A file that the run has just made can be opened. It is the writing that may fail."""
     name = studied.named[redirection][0]
     uses = [use for use in studied.uses if use.how != "read" and use.paths[-1] == name]
-    return sum(use.time < redirection.time for use in uses) > 1 or any(
+    return sum(use.time <= redirection.time for use in uses) > 1 or any(
         use.how == "make" and not use.by.is_operation for use in uses
     )
 

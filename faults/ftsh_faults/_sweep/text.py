@@ -28,6 +28,8 @@ Paint = Callable[[str, str], str]
 def what_happened(run: "SweepRun") -> str:
     subject = _OPERATIONS[run.command].format(run.argv[-1]) if run.command in _OPERATIONS else run.command
     text = _HAPPENINGS.get(run.kind, f"{{}} meets `{run.kind}`").replace("{}", subject)
+    if run.command == ">":
+        text = text.replace("during writing", "while writing", 1)
     return printable(text + " for good" * run.lasting)
 
 
@@ -75,7 +77,8 @@ def _error(problem: "SweepProblem", report: "SweepReport", paint: Paint) -> str:
     lines.append(f"fault:  {printable(run.fault)} on {which}{outcome}")
     lines += [f"{'effect:' if not index else '':7} {text}" for index, text in enumerate(_some(run.differences))]
     also = dict.fromkeys(
-        what_happened(other) + (f" at {printable(other.location or '?')}" if other.location != run.location else "")
+        what_happened(other)
+        + (f" at {printable(other.location)}" if other.location not in (None, run.location) else "")
         for other in others
         if other.severity == "error"
     )
