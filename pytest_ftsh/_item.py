@@ -136,6 +136,7 @@ class FtshItem(pytest.Item):
             virtual=clock == "virtual",
             confinement=confinement,
             ends_on_deadlock=True,
+            may_linger=True,
             is_own_call=False,
             wants_all_calls=any(isinstance(one, Calls | CallWith | Signals) for one in scenario.expectations)
             or bool(interpreter and self._shared.listeners),

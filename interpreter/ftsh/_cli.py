@@ -4,6 +4,7 @@ import contextlib
 import gc
 import os
 import sys
+from collections.abc import Callable
 from typing import NoReturn
 
 import ftsh
@@ -50,7 +51,11 @@ _PRINTER_FRAMES = 50_000
 
 
 def run_and_exit(
-    arguments: list[str], environment: Environment, text: bytes | None = None, guarded: bool = True
+    arguments: list[str],
+    environment: Environment,
+    text: bytes | None = None,
+    guarded: bool = True,
+    before_exit: Callable[[int], None] | None = None,
 ) -> NoReturn:
     """Be the shell. `text`, if given, is the script, and its operand is only a name.
 
@@ -69,6 +74,8 @@ def run_and_exit(
         status = _complain(f"ftsh: {printable(error.strerror or str(error))}", _FAILED)
     if status < 0:
         die_of(-status)
+    if before_exit:
+        before_exit(status)
     os._exit(status)  # nothing is buffered, and tearing the interpreter down takes milliseconds
 
 

@@ -149,3 +149,17 @@ def test_an_expect_file(scenario, pytester):
     pytester.makefile(".expect", test_a="a  \nb")
     scenario("echo a; echo 'b '").assert_outcomes(passed=1)
     scenario("echo a; echo c").stdout.fnmatch_lines(["*not what test_a.expect says*", "*-b", "*+c"])
+
+
+@pytest.mark.parametrize("setting", ["A=1", "FTSH_PORTABLE=1"])
+@pytest.mark.parametrize(
+    ("body", "expected"),
+    [
+        ("exit 200", "status 200"),
+        ("exec sh -c 'exit 7'", "status 7"),
+        ("sh -c '(setsid sleep 300 >/dev/null 2>&1 &)'", "leaks 1"),
+        ("head -c 300000 /dev/zero; echo last", "stdout last"),
+    ],
+)
+def test_a_plain_script_is_seen_to_its_end(scenario, setting, body, expected):
+    scenario(f"#: env {setting}\n#: expect {expected}\n#: each N 1 2 3\n{body}").assert_outcomes(passed=3)

@@ -39,6 +39,7 @@ class Run:
     confinement: Confinement | None = None
     sandbox: Sandbox | None = None
     ends_on_deadlock: bool = False  # nothing outside the run can release it, so do not sit out the timeout
+    may_linger: bool = False  # no code of the user's runs right afterwards, and could find the shell's pid still taken
     is_own_call: bool = True  # whether stubs and faults can hit the program itself
     follows_sources: bool = True  # know the lines of calls from sourced files too, which slows each call a little
     wants_coverage: bool = False  # of bash scripts

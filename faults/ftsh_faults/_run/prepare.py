@@ -88,7 +88,7 @@ def task_for(injector: Injector, run: Run, trace: TraceOrders | None, number: in
     written = (*records, *[f"{injector.private}/channel"] * injector.is_live)
     confinement = landlock.Entry(run.confinement, written) if run.confinement else None
     if not (trace or run.sandbox):
-        return task._replace(prepare=confinement)
+        return task._replace(prepare=confinement, may_linger=run.may_linger)
     sandbox = run.sandbox.entry() if run.sandbox else None
     supervision = Supervision(number, injector.private, trace, sandbox, confinement)
     if task.is_program and not (sandbox or confinement):

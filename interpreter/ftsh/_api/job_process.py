@@ -3,13 +3,16 @@
 import contextlib
 import os
 import signal
+import socket
 import time
 from collections.abc import Iterator
+from functools import partial
 from typing import NoReturn
 
 from ftsh._api.wire import Order
 from ftsh._cli import run_and_exit
 from ftsh._process.host import Environment
+from ftsh._process.libc import may_have_descendants
 from ftsh._process.signals import IGNORED_BY_PYTHON
 from ftsh._process.spawn import replace_process, report_failure
 from ftsh._process.streams import close_all_but
@@ -33,18 +36,30 @@ def _move_in(order: Order, streams: list[int], marks: Environment, keep: list[in
         os.chdir(order.task.directory)
 
 
-def carry_out(order: Order, streams: list[int], marks: Environment, connection: int) -> None:
-    """For a task with a runner. If this returns, the process can take another."""
+def carry_out(order: Order, streams: list[int], marks: Environment, connection: socket.socket) -> None:
+    """For a task with a runner. If this returns, the process can take another. Raises ConnectionError."""
     assert order.task.runner
-    _move_in(order, streams, marks, keep=[connection])
+    _move_in(order, streams, marks, keep=[connection.fileno()])
     with _or_exit("prepare the job"):
         order.task.runner(order.task)
+    _move_out(connection, 0)
+
+
+def _move_out(connection: socket.socket, status: int) -> None:
     os.chdir("/")
+    connection.send(bytes([status]), socket.MSG_NOSIGNAL)
 
 
-def become(order: Order, streams: list[int], marks: Environment) -> NoReturn:
+def _end_early(connection: socket.socket, status: int) -> None:
+    if not may_have_descendants():
+        close_all_but([connection.fileno()])
+        with contextlib.suppress(OSError):
+            _move_out(connection, status & 0xFF)
+
+
+def become(order: Order, streams: list[int], marks: Environment, connection: socket.socket) -> NoReturn:
     task, environment = order.task, order.task.environment
-    _move_in(order, streams, marks, keep=[])
+    _move_in(order, streams, marks, keep=[connection.fileno()] if task.may_linger else [])
     arguments = [os.fsdecode(argument) for argument in task.arguments]
     if task.prepare:
         with _or_exit("prepare the job"):
@@ -55,7 +70,8 @@ def become(order: Order, streams: list[int], marks: Environment) -> NoReturn:
     for number in IGNORED_BY_PYTHON:
         signal.signal(number, signal.SIG_IGN)
     _adopt(environment)
-    run_and_exit(arguments, environment, task.text, guarded=not task.contained)
+    before_exit = partial(_end_early, connection) if task.may_linger else None
+    run_and_exit(arguments, environment, task.text, guarded=not task.contained, before_exit=before_exit)
 
 
 def _adopt(environment: Environment) -> None:

@@ -152,15 +152,19 @@ class Server:
 
     def _supervise(self, job: _Job) -> None:
         self._tell(self._see_through(job))
+        if job.order.task.may_linger and job.family in self._system.families.open:
+            job.family.waiter = self._scheduler.current
+            self._scheduler.wait(lambda: job.family.status is not None, self._system.now() + _SLACK, shielded=True)
+            self._system.release(job.family)
         del self._jobs[job.order.number]
         self._scheduler.wake(self._main)
 
     def _see_through(self, job: _Job) -> wire.Finished:
         system, family, contained = self._system, job.family, job.order.task.contained
         try:
-            if job.order.task.runner and job.spare.comes_back():
-                self._runners.append(job.spare)
-                return wire.Finished(job.order.number, 0, 0.0, 0.0, [])
+            if (reported := job.spare.await_report()) is not None:
+                self._runners += [job.spare] if job.order.task.runner else []
+                return wire.Finished(job.order.number, reported, 0.0, 0.0, [])
             system.wait(family)
             if contained:
                 self._let_settle(family)

@@ -28,7 +28,6 @@ from ftsh._settings import read_invocation
 from ftsh._syntax.parser import parse
 
 _DOING_NOTHING = parse("success", "")
-_FREE_AGAIN = b"."
 _RUNS_UNTIL_WARM = 10
 
 
@@ -37,6 +36,7 @@ class Spare:
 
     def __init__(self, system: System) -> None:
         self._system = system
+        self._may_report = self._may_stay = False
         self._connection, theirs = socket.socketpair()
         with theirs:
             self.family = system.launcher.fork({}, partial(_stand_by, system.host, theirs))
@@ -48,24 +48,28 @@ class Spare:
         except OSError:
             self._connection.close()
             raise
-        if not order.task.runner:
+        self._may_report = bool(order.task.runner or order.task.may_linger)
+        self._may_stay = bool(order.task.runner)
+        if not self._may_report:
             self._connection.close()
 
-    def comes_back(self) -> bool:
-        """Wait for its runner, and say whether it can take another job. If not, it ends with this one."""
-        scheduler, is_free = self._system.scheduler, False
+    def await_report(self) -> int | None:
+        """The status of a job that is over while its process is still there. None if the process must be waited for."""
+        if not self._may_report:
+            return None
+        scheduler, report = self._system.scheduler, b""
         self.family.waiter = scheduler.current
         try:
             scheduler.wait_for_descriptor(
                 self._connection.fileno(), select.POLLIN, or_until=lambda: self.family.status is not None
             )
             with contextlib.suppress(OSError):
-                is_free = self.family.status is None and self._connection.recv(1) == _FREE_AGAIN
+                report = self._connection.recv(1) if self.family.status is None else b""
         finally:
             self.family.waiter = None
-            if not is_free:
+            if not (report and self._may_stay):
                 self._connection.close()
-        return is_free
+        return report[0] if report else None
 
     def dismiss(self) -> None:
         self._connection.close()
@@ -110,7 +114,6 @@ def _stand_by(host: Host, connection: socket.socket, marks: Environment) -> None
             assert isinstance(order, wire.Order)
             host.run_on(0, order.processors)
             if not order.task.runner:
-                become(order, streams, marks)
-            carry_out(order, streams, marks, connection.fileno())
-            connection.send(_FREE_AGAIN, socket.MSG_NOSIGNAL)
+                become(order, streams, marks, connection)
+            carry_out(order, streams, marks, connection)
             gc.collect()  # now, since the next job's descriptors may get the numbers that garbage would close

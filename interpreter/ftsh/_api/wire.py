@@ -39,6 +39,7 @@ class Task(NamedTuple):
     contained: bool = False  # list and kill whatever outlives it
     prepare: Preparation | None = None
     runner: Runner | None = None  # then the job's status is its process's, and 0 if that lives on
+    may_linger: bool = False  # a script that has left nothing counts as ended while its memory is still being freed
     scratch: str = ""  # a temporary folder of the caller's, to be removed if the caller dies
 
 
