@@ -20,7 +20,7 @@ from ftsh._process.files import Directory
 from ftsh._process.host import Activity, Environment, Host, Process, family_tree
 from ftsh._process.hosts import choose_host
 from ftsh._process.launch import Launch
-from ftsh._process.libc import die_with_parent, last_errno, libc, set_process_name
+from ftsh._process.libc import die_with_parent, last_errno, libc, may_have_descendants, set_process_name
 from ftsh._process.python import python_command
 from ftsh._process.scheduler import Ready
 from ftsh._process.scratch import read_exactly, write_fully
@@ -88,6 +88,7 @@ __all__ = [
     "libc",
     "lines_inside_words",
     "list_leftovers",
+    "may_have_descendants",
     "nodes",
     "os_error",
     "parse",

@@ -9,7 +9,7 @@ import math
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 from ftsh_faults._clock.readings import BILLION, CLOCKS, Readings
 from ftsh_faults._trace.seccomp import Condition, When, is_not_null, is_one_of
@@ -71,13 +71,14 @@ def has_timeout(name: str, arguments: list[int]) -> bool:
     return name in _STRUCTURE and bool(arguments[_STRUCTURE[name]])
 
 
+@cache
 def _may_wait(name: str) -> Condition:
     if name == "clock_nanosleep":
         return is_one_of(0, *CLOCKS)
     if name == "futex":
-        return [When(1, command, _FUTEX_COMMAND) for command in (_FUTEX_WAIT, _FUTEX_WAIT_UNTIL)]
+        return tuple(When(1, command, _FUTEX_COMMAND) for command in (_FUTEX_WAIT, _FUTEX_WAIT_UNTIL))
     if name in _MILLISECONDS:
-        return [When(_MILLISECONDS[name], 0, equal=False)]
+        return (When(_MILLISECONDS[name], 0, equal=False),)
     return is_not_null(_STRUCTURE[name])
 
 

@@ -19,6 +19,8 @@ from ftsh_faults._run.service import NOT_STARTED
 from ftsh_faults._run.supervised import SupervisedRun
 from ftsh_faults._sandbox.pids import OuterPids
 
+_SOON = 0.02
+
 
 def execute(injector: Injector, warm: WarmProcess, run: Run) -> Ending:
     with ExitStack() as opened:  # held open, because a script may delete them
@@ -87,7 +89,6 @@ class _Execution:
             if injector.is_live:
                 injector.plan.note_run(injector.dispatcher.elapsed())
             submission = self._submission = self._warm.submit(task, (stdin, *self._output.inlets))
-            self._output.start(on_overflow=partial(self._warm.abort, submission))
             assert submission.started
             self._watch(submission, submission.started.spare)
             self._see_through(submission)
@@ -179,9 +180,20 @@ class _Execution:
         self._deadlocked = True
         self._warm.abort(self._submission)
 
-    def _see_through(self, submission: Submission) -> None:
+    def _ends_soon(self, submission: Submission) -> bool:
+        """Most tests do, and then the pipes hold their output with no thread to empty them."""
         try:
-            self._warm.wait(submission.job, self._timeout)
+            self._warm.wait(submission.job, _SOON if self._timeout is None else min(self._timeout, _SOON))
+        except TimeoutError:
+            return False
+        return True
+
+    def _see_through(self, submission: Submission) -> None:
+        timeout = self._timeout
+        try:
+            if not self._ends_soon(submission):
+                self._output.start(on_overflow=partial(self._warm.abort, submission))
+                self._warm.wait(submission.job, timeout and max(timeout - _SOON, 0))
         except BaseException as error:
             if isinstance(error, TimeoutError):
                 self._timed_out_at = self._injector.clock.wall_time()

@@ -177,9 +177,9 @@ class SupervisedRun:
     def _on_call(self, **details: Any) -> None:
         self._dispatcher.plan.record(self._record(**details))
 
-    def _on_decide(self, program: str | None, environment: list[str], piped: bool, **details: Any) -> dict[str, Any]:
+    def _on_decide(self, program: str | None, environment: str, piped: bool, **details: Any) -> dict[str, Any]:
         call = self._record(**details)
-        call.environment = "\0".join(environment)
+        call.environment = environment
         script = self._dispatcher.script_for(call, lambda: RunReal(program, exact=True) if program else None, False)
         match script:
             case [RunReal(truncate=None, stub_words=(), recorded=False)]:

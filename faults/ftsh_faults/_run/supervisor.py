@@ -23,6 +23,7 @@ from ftsh._internal import (
     die_with_parent,
     family_tree,
     list_leftovers,
+    may_have_descendants,
     set_process_name,
 )
 from ftsh_faults._clock.shared import Clock
@@ -95,7 +96,7 @@ class _Supervisor:
         start = QuickStart(self._watchers.tracer, self._task.arguments, self._task.environment)
         self._program = start.pid
         _let_go_of_inherited_files()
-        if not self._supervise(start.release) or _has_children():
+        if not self._supervise(start.release) or may_have_descendants():
             os._exit(0)
 
     def fork_program(self) -> None:
@@ -137,7 +138,8 @@ class _Supervisor:
         try:
             release_program()
             self._link.tell("started", pid=self._program)
-            self._link.flush()
+            if not self._task.runner:  # for a runner's short tests, it can go with the first question
+                self._link.flush()
             while self._status is None:
                 self._turn()
             self._finish()
@@ -238,7 +240,7 @@ class _Supervisor:
         if self._watchers:
             self._watchers.affinity.disperse()
         ended_at = self._watchers.tracer.now() if self._watchers else None
-        leftovers = self._settled_leftovers() if _has_children() and not self._plan.in_foreground else []
+        leftovers = self._settled_leftovers() if may_have_descendants() and not self._plan.in_foreground else []
         if self._watchers:
             self._watchers.report()
         self._link.tell("ended", status=self._status, time=ended_at, leftovers=leftovers)
@@ -262,15 +264,6 @@ class _Supervisor:
                 return list(list_leftovers(self._host, [process for process in left if process.state != "Z"]))
             before = now
             self._turn(_SETTLE_INTERVAL)
-
-
-def _has_children() -> bool:
-    """Traced ones count too, and so do those that have ended and are not reaped."""
-    try:
-        os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT | ALL_CHILDREN)
-    except ChildProcessError:
-        return False
-    return True
 
 
 def _let_go_of_inherited_files() -> None:

@@ -144,7 +144,8 @@ class Channel:
         return int.from_bytes(fcntl.ioctl(self._tickets, termios.FIONREAD, bytes(4)), sys.byteorder) // TICKET_LENGTH
 
     def _top_up(self) -> None:
-        wanted = _SPARE_TICKETS if len(self._peers) >= _SPARE_TICKETS else 1  # many runs have only their supervisor
+        is_busy = len(self._peers) >= _SPARE_TICKETS  # many runs have only a supervisor, and perhaps a shell
+        wanted = _SPARE_TICKETS if is_busy else 1 if self._peers else 2
         for _ in range(wanted - self._spare_tickets()):
             path = f"{self._folder}/{len(self._peers):0{TICKET_LENGTH}}"
             for ending in (".ask", ".answer"):

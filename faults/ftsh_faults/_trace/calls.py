@@ -176,7 +176,7 @@ class Calls:
             if name in commands.spied:
                 self._awaiting_environment[process] = number
         else:
-            environment = [os.fsdecode(entry) for entry in self._environment(call)]
+            environment = os.fsdecode(b"\0".join(self._environment(call)))
             input_is_pipe = _is_pipe(f"/proc/{call.thread.tid}/fd/0")
             program = path if exists else None
             answer = self._link.ask("decide", program=program, environment=environment, piped=input_is_pipe, **details)

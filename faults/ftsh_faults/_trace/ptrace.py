@@ -5,6 +5,7 @@ import errno
 import os
 import struct
 from collections.abc import Iterator
+from itertools import takewhile
 
 from ftsh._internal import os_error
 from ftsh_faults._trace.processor import BREAK_ON_EXECUTION, BREAKPOINT_ADDRESS, BREAKPOINT_CONTROL, NUMBERS, PAGE
@@ -109,7 +110,8 @@ class Memory:
         return struct.unpack(layout, self.read(address, struct.calcsize(layout)))
 
     def string(self, address: int) -> bytes:
-        page, start = self._page(address), address % PAGE
+        start = address % PAGE
+        page = self._pages.get(address - start) or self._page(address)
         if (end := page.find(0, start)) >= 0:
             return page[start:end]
         return page[start:] + self.string(address + PAGE - start)
@@ -123,12 +125,7 @@ class Memory:
 
     def strings(self, address: int) -> list[bytes]:
         """An array such as argv."""
-        found = []
-        for pointer in self.words(address) if address else ():
-            if not pointer:
-                break
-            found.append(self.string(pointer))
-        return found
+        return list(map(self.string, takewhile(bool, self.words(address)))) if address else []
 
     def write(self, address: int, data: bytes) -> None:
         self._pages.clear()

@@ -4,6 +4,7 @@ import ctypes
 import errno
 import struct
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 from ftsh_faults._trace.processor import AUDIT_ARCH, NUMBERS
@@ -31,23 +32,27 @@ class When(NamedTuple):
         return (arguments[self.argument] >> 32 * self.upper_half & self.mask == self.value) == self.equal
 
 
-Condition = Sequence[When] | None  # any one of the tests will do; None is always
+Condition = tuple[When, ...] | None  # any one of the tests will do; None is always
 
 
-def has_bits(argument: int, bits: int) -> list[When]:
-    return [When(argument, 0, bits, equal=False)]
+@cache
+def has_bits(argument: int, bits: int) -> Condition:
+    return (When(argument, 0, bits, equal=False),)
 
 
-def lacks_bits(argument: int, bits: int) -> list[When]:
-    return [When(argument, 0, bits)]
+@cache
+def lacks_bits(argument: int, bits: int) -> Condition:
+    return (When(argument, 0, bits),)
 
 
-def is_one_of(argument: int, *values: int) -> list[When]:
-    return [When(argument, value & _ALL_BITS) for value in values]
+@cache
+def is_one_of(argument: int, *values: int) -> Condition:
+    return tuple(When(argument, value & _ALL_BITS) for value in values)
 
 
-def is_not_null(argument: int) -> list[When]:
-    return [When(argument, 0, equal=False), When(argument, 0, equal=False, upper_half=True)]
+@cache
+def is_not_null(argument: int) -> Condition:
+    return When(argument, 0, equal=False), When(argument, 0, equal=False, upper_half=True)
 
 
 def _instruction(code: int, operand: int, if_true: int = 0, if_false: int = 0) -> bytes:
@@ -69,6 +74,11 @@ def _block(condition: Condition) -> list[bytes]:
 
 
 def compile_filter(traps: Mapping[int, Condition]) -> bytes:
+    return _compiled(tuple(traps.items()))
+
+
+@lru_cache(32)  # a supervisor that serves many runs meets the same few filters
+def _compiled(traps: tuple[tuple[int, Condition], ...]) -> bytes:
     program = [
         _instruction(_LOAD, _ARCH_AT),
         _instruction(_IF_EQUAL, AUDIT_ARCH, 1, 0),
@@ -77,7 +87,7 @@ def compile_filter(traps: Mapping[int, Condition]) -> bytes:
         _instruction(_IF_EQUAL, NUMBERS["io_uring_setup"], 0, 1),  # io_uring would bypass the filter
         _instruction(_RETURN, _FAIL | errno.ENOSYS),
     ]
-    for number, condition in traps.items():
+    for number, condition in traps:
         block = _block(condition)
         program += [_instruction(_IF_EQUAL, number, 0, len(block)), *block]
     return b"".join([*program, _instruction(_RETURN, _ALLOW)])

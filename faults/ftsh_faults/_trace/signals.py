@@ -36,7 +36,7 @@ class Signals:
         self._is_in_shim = is_in_shim
         self._last: dict[Process, tuple[Process, int, float, bool]] = {}  # sent to it alone, and whether it was lost
         self.interruptions: list[_Interruption] = []
-        tracer.trap("kill", self._on_kill, [When(1, 0, equal=False), When(0, STUB_CODE_BEGINS)])
+        tracer.trap("kill", self._on_kill, (When(1, 0, equal=False), When(0, STUB_CODE_BEGINS)))
         tracer.trap("pidfd_send_signal", self._on_kill)
         tracer.on_exit.append(self._on_exit)
 

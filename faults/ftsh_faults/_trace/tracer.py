@@ -51,8 +51,8 @@ class Tracer:
 
     def trap(self, name: str, handler: Handler, condition: seccomp.Condition = None) -> None:
         self.handle(name, handler, condition)
-        known = self._traps.get(NUMBERS[name], [])
-        self._traps[NUMBERS[name]] = None if known is None or condition is None else [*known, *condition]
+        known = self._traps.get(NUMBERS[name], ())
+        self._traps[NUMBERS[name]] = None if known is None or condition is None else known + condition
 
     def handle(self, name: str, handler: Handler, condition: seccomp.Condition = None) -> None:
         """For a call that stops only in processes that are given a second filter, by `add_filter`."""

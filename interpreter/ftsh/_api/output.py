@@ -122,7 +122,7 @@ class Collector:
             os.close(descriptor)
 
     def start(self, on_overflow: Callable[[], object]) -> None:
-        """The job has its copies of the inlets. `on_overflow` must end it."""
+        """The job has its copies of the inlets. `on_overflow` must end it. One that has ended needs no thread."""
         self._close_inlets()
         self._on_overflow = on_overflow
         self._thread.start()
