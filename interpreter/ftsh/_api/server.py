@@ -131,14 +131,14 @@ class Server:
                 spare, self._spare = self._spare, None
             else:
                 return self._fork_for(task)
-            if spare.family.status is None:
+            if spare.is_fit:
                 return spare
             spare.dismiss()
 
     def _fork_for(self, task: wire.Task) -> Spare:
         if not task.is_program:
             _load_for_more_like(task)
-        return Spare(self._system)
+        return Spare(self._system, expects_script=not task.is_program)
 
     def _signal(self, job: _Job, number: int) -> None:
         if number in _STOPPING:

@@ -12,6 +12,7 @@ import os
 import select
 import signal
 import socket
+import sys
 from collections.abc import Callable
 from functools import partial
 
@@ -34,12 +35,18 @@ _RUNS_UNTIL_WARM = 10
 class Spare:
     """The warm process's end of one such fork."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, expects_script: bool) -> None:
         self._system = system
         self._may_report = self._may_stay = False
+        self._modules = len(sys.modules)
         self._connection, theirs = socket.socketpair()
         with theirs:
-            self.family = system.launcher.fork({}, partial(_stand_by, system.host, theirs))
+            self.family = system.launcher.fork({}, partial(_stand_by, system.host, theirs, expects_script))
+
+    @property
+    def is_fit(self) -> bool:
+        """A new fork is quicker than one that must import what the warm process has imported since."""
+        return self.family.status is None and self._modules == len(sys.modules)
 
     def start(self, order: wire.Order, streams: list[int]) -> None:
         self._system.host.run_on(self.family.pid, order.processors[:1])
@@ -101,12 +108,12 @@ def warm_up_for_forks(keep: list[int]) -> None:
         signal.signal(number, signal.SIG_IGN)
 
 
-def _stand_by(host: Host, connection: socket.socket, marks: Environment) -> None:
+def _stand_by(host: Host, connection: socket.socket, expects_script: bool, marks: Environment) -> None:
     gc.freeze()  # a collection would copy every page that is shared with the warm process
     close_all_but([0, 1, 2, connection.fileno()])
     orders = select.poll()
     orders.register(connection, select.POLLIN)
-    if not orders.poll(0):
+    if expects_script and not orders.poll(0):
         _rehearse()
     with contextlib.suppress(EOFError, ConnectionError):
         while True:
