@@ -7,7 +7,7 @@ from ftsh._api.arguments import Argument, Script, checked_timeout, program_task,
 from ftsh._api.leftovers import list_leftovers
 from ftsh._api.output import Collector, Spool
 from ftsh._api.result import deferred, failure_cause, spooled
-from ftsh._api.warm import Submission, WarmProcess
+from ftsh._api.warm import CoshellError, Submission, WarmProcess
 from ftsh._api.wire import Leftover, Task
 from ftsh._encoding import as_plain_utf8
 from ftsh._events import FAILURES, PROCESSES, Event, Kind, format_seconds, printable, signal_name
@@ -50,6 +50,7 @@ __all__ = [
     "Activity",
     "Argument",
     "Collector",
+    "CoshellError",
     "Directory",
     "Environment",
     "Event",

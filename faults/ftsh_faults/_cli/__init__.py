@@ -11,7 +11,7 @@ import ftsh_faults._cli.report as report
 import ftsh_faults._cli.run as run
 import ftsh_faults._cli.sweep as sweep
 from ftsh._internal import printable
-from ftsh_faults._errors import FaultError, FuseUnavailable, SweepError, TracingUnavailable
+from ftsh_faults._errors import FaultError, FuseUnavailable, SandboxUnavailable, SweepError, TracingUnavailable
 from ftsh_faults._trace.hints import flags_to_escape
 
 _WRONG_USAGE = 2
@@ -40,7 +40,7 @@ def main() -> None:
         getattr(stream, "reconfigure", dict)(errors="surrogateescape")
     try:
         sys.exit(arguments.main(arguments))
-    except (FaultError, FuseUnavailable, SweepError, TracingUnavailable) as error:
+    except (FaultError, FuseUnavailable, SandboxUnavailable, SweepError, TracingUnavailable) as error:
         message = str(error)
     except OSError as error:
         message = printable(f"{error.filename}: {error.strerror}" if error.filename else str(error))

@@ -1,15 +1,12 @@
-"""Mounting a throwaway copy of the machine. This runs in a job of its own, which hands over descriptors and ends."""
+"""Mounting a throwaway copy of the machine. This runs in the workshop's job, in a new mount namespace."""
 
 import contextlib
-import json
 import os
 import shutil
-import socket
 import stat
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NoReturn
 
 import ftsh_faults._sandbox.kernel as kernel
 from ftsh_faults._sandbox.kernel import NO_DEVICES, NO_EXEC, NO_SETUID, READ_ONLY
@@ -43,29 +40,15 @@ class Blueprint:
     writable: tuple[str, ...] = ()  # real paths that are written through
     network: bool = False
     traced: bool = True
-    probes: bool = False  # also try all that a run will need of the kernel
-
-    def __call__(self, task: object) -> NoReturn:
-        """Answers on standard output, which is a socket."""
-        answer = socket.socket(fileno=1)
-        try:
-            builder = _Builder(self)
-            descriptors = builder.build()
-            socket.send_fds(answer, [json.dumps(builder.description()).encode()], descriptors)
-        except OSError as error:
-            place = f" ({error.filename})" if error.filename else ""
-            answer.sendall(json.dumps({"error": f"{error.strerror}{place}", "step": _Builder.step}).encode())
-        os._exit(0)
 
 
-class _Builder:
+class Builder:
     """Decides the overlays, fills their middle layers, and only then mounts them."""
 
-    step = "namespaces"
-
-    def __init__(self, blueprint: Blueprint) -> None:
+    def __init__(self, blueprint: Blueprint, has_own_users: bool) -> None:
+        self.step = "namespaces"  # what a failure is blamed on
         self._plan = blueprint
-        self._has_own_users = _unshare()
+        self._has_own_users = has_own_users
         self._knows_everybody = kernel.knows_every_user()
         self._exact_modes = blueprint.as_root or not self._has_own_users
         self._mounts = kernel.list_mounts()
@@ -76,22 +59,24 @@ class _Builder:
     def description(self) -> dict[str, object]:
         return {"overlays": self._overlays, "knows_everybody": self._knows_everybody}
 
-    def build(self) -> list[int]:
+    def build(self, with_probes: bool) -> list[int]:
+        """The descriptors that keep it alive. Probes try all that a run will need of the kernel."""
         os.umask(0o022)
         base = self._layers.base
         kernel.mount("ftsh-sandbox", base, "tmpfs", NO_DEVICES, "mode=755")
         os.mkdir(f"{base}/root")
-        _Builder.step = "mounts"
+        self.step = "mounts"
         self._cover("/")
         for folder in EMPTIED:
             self._empty(folder)
         self._furnish()
-        _Builder.step = "files"
+        self.step = "files"
         for tree in self._plan.files:
             self._lay(tree, "/")
-        _Builder.step = "mounts"
+        self.step = "mounts"
         self._mount_all()
-        if self._plan.probes:
+        if with_probes:
+            self.step = "namespaces"
             _probe(self._layers.merged("/proc"))
         namespaces = ["mnt", "user"] if self._has_own_users else ["mnt"]
         return [os.open(base, os.O_PATH), *(os.open(f"/proc/self/ns/{name}", os.O_RDONLY) for name in namespaces)]
@@ -289,25 +274,8 @@ class _Builder:
         kernel.mount("devpts", f"{folder}/pts", "devpts", NO_SETUID | NO_EXEC, "newinstance,ptmxmode=0666,mode=0620")
 
 
-def _unshare() -> bool:
-    """Returns whether it took a user namespace to get a mount namespace."""
-    user, group = os.geteuid(), os.getegid()
-    try:
-        if user:
-            raise PermissionError
-        kernel.unshare(kernel.NEW_MOUNTS)
-        has_own_users = False
-    except PermissionError:
-        kernel.unshare(kernel.NEW_USER | kernel.NEW_MOUNTS)
-        kernel.write_id_maps("self", f"0 {user} 1", f"0 {group} 1", may_set_groups=False)
-        has_own_users = True
-    kernel.make_mounts_private()
-    return has_own_users
-
-
 def _probe(proc: str) -> None:
     """A container may allow the mounts, and yet refuse a new /proc or another user namespace."""
-    _Builder.step = "namespaces"
     kernel.unshare(kernel.NEW_PIDS)
     if not (child := os.fork()):
         try:

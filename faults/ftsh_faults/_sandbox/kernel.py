@@ -22,6 +22,7 @@ _AT_CWD, _AT_RECURSIVE, _CLONE, _FROM_DESCRIPTOR = -100, 0x8000, 1, 4
 _SET_INTERFACE_FLAGS, _UP_AND_RUNNING = 0x8914, 0x49
 _CAPABILITY_VERSION = 0x20080522
 _MANY_IDS = 65536
+_OCTAL_ESCAPE = re.compile(rb"\\([0-7]{3})")
 
 
 class Mount(NamedTuple):
@@ -85,7 +86,7 @@ def list_mounts() -> dict[str, Mount]:
     mounts: dict[str, Mount] = {}
     with open("/proc/self/mountinfo", "rb") as table:
         for fields in (line.split(b" ") for line in table):
-            point = os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), fields[4]))
+            point = os.fsdecode(_OCTAL_ESCAPE.sub(lambda code: bytes([int(code[1], 8)]), fields[4]))
             kind = os.fsdecode(fields[fields.index(b"-", 6) + 1])
             mounts[point] = Mount(point, kind, frozenset(os.fsdecode(fields[5]).split(",")))
     return mounts

@@ -4,17 +4,16 @@ import json
 import os
 import re
 import socket
-import subprocess
 import sys
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from pathlib import Path
 
-from ftsh._internal import WarmProcess, program_task
+from ftsh._internal import WarmProcess
 from ftsh_faults._errors import FaultError, SandboxUnavailable
 from ftsh_faults._sandbox.build import EMPTIED, HOME, Blueprint
 from ftsh_faults._sandbox.entry import SandboxEntry
 from ftsh_faults._sandbox.layers import Layers, Overlay
+from ftsh_faults._sandbox.workshop import Workshop
 
 _MOST_LINKS = 40
 _LONGEST_ANSWER = 1 << 20
@@ -25,24 +24,14 @@ _has_worked = False
 class Sandbox:
     """It lasts for any number of runs. Only descriptors keep it alive, so nothing is left if this process dies."""
 
-    def __init__(self, warm: WarmProcess, blueprint: Blueprint) -> None:
-        """Starts building it. The first use waits for that."""
-        if sys.platform != "linux":
-            raise SandboxUnavailable("a sandbox needs Linux")
-        for tree in blueprint.files:
-            if not os.path.isdir(tree):
-                raise FaultError(f"{tree} is not a folder, so it cannot be laid over /")
+    def __init__(self, warm: WarmProcess, blueprint: Blueprint, workshop: Workshop | None = None) -> None:
+        """Starts building it, in a workshop of its own if none is given. The first use waits for that."""
         self.blueprint = blueprint
-        self._warm = warm
         self._descriptors: list[int] = []
         self._built: tuple[Layers, bool] | None = None
-        Path(blueprint.private, "sandbox").mkdir(exist_ok=True)
-        self._answers, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
-        with theirs:
-            task = program_task(["sandbox"], "/", {})._replace(
-                prepare=replace(blueprint, probes=not _has_worked), contained=True
-            )
-            self._job = warm.submit(task, (subprocess.DEVNULL, theirs.fileno(), None)).job
+        self._workshop = workshop or Workshop(warm, blueprint)
+        self._owns_workshop = workshop is None
+        self._answers = self._workshop.order(with_probes=not _has_worked)
 
     @property
     def layers(self) -> Layers:
@@ -76,14 +65,7 @@ class Sandbox:
         """A path by which this process reaches a file of the sandbox. Links are followed as they are inside."""
         reached, pending, links = "", os.path.abspath(inside).split("/")[::-1], 0
         while pending:
-            name = pending.pop()
-            step = (
-                os.path.dirname(reached).rstrip("/")
-                if name == ".."
-                else f"{reached}/{name}"
-                if name not in ("", ".")
-                else reached
-            )
+            step = _one_step(reached, pending.pop())
             if step and links < _MOST_LINKS and (follow or pending) and os.path.islink(self.layers.merged(step)):
                 target, links = os.readlink(self.layers.merged(step)), links + 1
                 pending += target.split("/")[::-1]
@@ -95,6 +77,8 @@ class Sandbox:
         self._answers.close()
         while self._descriptors:
             os.close(self._descriptors.pop())
+        if self._owns_workshop:
+            self._workshop.close()
 
     def _finish(self) -> tuple[Layers, bool]:
         global _has_worked
@@ -102,7 +86,8 @@ class Sandbox:
             text, self._descriptors, _, _ = socket.recv_fds(self._answers, _LONGEST_ANSWER, 3)
             for descriptor in self._descriptors:
                 os.set_inheritable(descriptor, False)
-            self._warm.wait(self._job)
+            if self._owns_workshop:
+                self._workshop.close()
             answer = json.loads(text or '{"error": "its builder crashed", "step": "mounts"}')
             if answer.get("step") == "files":
                 raise FaultError(f"cannot lay the files over /: {answer['error']}")
@@ -112,6 +97,13 @@ class Sandbox:
             self._built = Layers(f"/proc/self/fd/{self._descriptors[0]}", overlays), answer["knows_everybody"]
             _has_worked = True
         return self._built
+
+
+def _one_step(folder: str, name: str) -> str:
+    """The root is the empty text."""
+    if name == "..":
+        return os.path.dirname(folder).rstrip("/")
+    return folder if name in ("", ".") else f"{folder}/{name}"
 
 
 class SandboxFiles:

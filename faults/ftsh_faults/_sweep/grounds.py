@@ -9,6 +9,7 @@ from ftsh_faults._sandbox.build import HOME, Blueprint
 from ftsh_faults._sandbox.changes import changed_files
 from ftsh_faults._sandbox.copies import Original
 from ftsh_faults._sandbox.sandbox import Sandbox, needed_paths
+from ftsh_faults._sandbox.workshop import Workshop
 from ftsh_faults._sweep.options import SweepOptions
 from ftsh_faults._sweep.snapshot import Change, Entry, read_entry, snapshot
 from ftsh_faults._trace.paths import is_beneath
@@ -52,7 +53,11 @@ class SandboxGround:
             traced=traced,
         )
         self._originals: dict[str, Entry] = {}
-        self._present = self._next = Sandbox(warm, self._blueprint)
+        self._workshop = Workshop(warm, self._blueprint)
+        self._present = self._next = Sandbox(warm, self._blueprint, self._workshop)
+
+    def prove(self) -> None:
+        """Wait for the first sandbox. Raises SandboxUnavailable."""
         try:
             self._next.entry()
         except BaseException:
@@ -62,7 +67,7 @@ class SandboxGround:
     def renew(self) -> tuple[dict[str, str], dict[str, Any]]:
         if self._present is not self._next:
             self._present.close()
-        self._present, self._next = self._next, Sandbox(self._warm, self._blueprint)
+        self._present, self._next = self._next, Sandbox(self._warm, self._blueprint, self._workshop)
         return self._present.environment(self._options.environment, self._options.keep_home), {"sandbox": self._present}
 
     def changes(self) -> dict[str, Change]:
@@ -84,6 +89,7 @@ class SandboxGround:
     def close(self) -> None:
         self._present.close()
         self._next.close()
+        self._workshop.close()
 
     def name(self, path: str) -> str:
         return _named(path, {self.folder: "", HOME: "~/"})

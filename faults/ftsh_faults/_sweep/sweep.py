@@ -96,7 +96,8 @@ class _Sweep:
             raise SweepError("\n  ".join(["the sweep made no run, so it shows nothing:", *reasons]))
 
     def _new_worker(self) -> Worker:
-        self._workers.append(worker := Worker(self._options))
+        worker = Worker(self._options, sandbox_is_proven=any(other.has_sandbox for other in self._workers))
+        self._workers.append(worker)
         self._cleanup.callback(worker.close)
         self._free.put(worker)
         return worker

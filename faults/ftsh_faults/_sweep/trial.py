@@ -101,11 +101,14 @@ def _comparable(result: Result) -> str:
     return f"({output.size} bytes)\n(with the checksum {checksum:08x})\n"
 
 
-def _choose_ground(options: SweepOptions, private: str, warm: WarmProcess, traced: bool) -> Ground:
+def _choose_ground(options: SweepOptions, private: str, warm: WarmProcess, traced: bool, is_proven: bool) -> Ground:
     refusal = "--unconfined was given"
     if not options.unconfined:
         try:
-            return SandboxGround(options, private, warm, traced)
+            ground = SandboxGround(options, private, warm, traced)
+            if not is_proven:
+                ground.prove()
+            return ground
         except SandboxUnavailable as error:
             refusal = str(error)
         if reason := landlock.why_impossible(options.allow_network):
@@ -122,7 +125,7 @@ def _choose_ground(options: SweepOptions, private: str, warm: WarmProcess, trace
 class Worker:
     """What one thread of a sweep reuses from run to run: an injector that sees every command, and a warm process."""
 
-    def __init__(self, options: SweepOptions) -> None:
+    def __init__(self, options: SweepOptions, sandbox_is_proven: bool) -> None:
         self._options = options
         with ExitStack() as cleanup:
             # The dot hides it from a script's `rm -rf /tmp/*`.
@@ -130,7 +133,7 @@ class Worker:
             cleanup.callback(injector.close)
             self._warm = cleanup.enter_context(start_warm_process())
             self.is_traced = injector.can_trace()
-            self._ground = _choose_ground(options, injector.private, self._warm, self.is_traced)
+            self._ground = _choose_ground(options, injector.private, self._warm, self.is_traced, sandbox_is_proven)
             cleanup.callback(self._ground.close)
             injector.spy_on_all(options.environment.get("PATH", os.defpath))
             for stub in options.stubs:
