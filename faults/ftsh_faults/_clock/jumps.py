@@ -39,6 +39,11 @@ class VirtualTime:
         self._rounds = 0
         self._readings_before = 0
 
+    @property
+    def may_jump(self) -> bool:
+        """If not, nobody need look for a moment at which all are asleep."""
+        return not self._only_under_ftsh or self._tracer.has_met_ftsh
+
     def try_to_jump(self) -> bool:
         if self._only_under_ftsh and not any(thread.process.is_ftsh for thread in self._tracer.threads.values()):
             return False

@@ -74,7 +74,7 @@ class Watchers:
     @property
     def wants_stillness(self) -> bool:
         """Whether something is to be done once every thread is asleep."""
-        return bool(self._time or self._signals.interruptions)
+        return bool((self._time and self._time.may_jump) or self._signals.interruptions)
 
     def use_stillness(self) -> bool:
         """Returns whether anything was done."""

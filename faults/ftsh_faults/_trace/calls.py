@@ -80,7 +80,7 @@ class Calls:
                 call.answer(0)
             return
         if hint == Hint.I_AM_FTSH:
-            process.is_ftsh = True
+            process.is_ftsh = self._tracer.has_met_ftsh = True
         elif hint == Hint.NEXT_CALL:
             self._progress[process] = _Progress(announced=value)
         elif hint == Hint.STAND_IN_IS_READY:

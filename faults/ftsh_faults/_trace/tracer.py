@@ -36,6 +36,7 @@ class Tracer:
     def __init__(self, now: Callable[[], float]) -> None:
         self.now = now
         self.threads: dict[int, Thread] = {}
+        self.has_met_ftsh = False
         self.on_fork: list[Callable[[Process, Process], None]] = []  # the parent and the child
         self.on_exec: list[Callable[[Thread, Syscall | None], None]] = []
         self.on_exit: list[Callable[[Process, int], None]] = []
