@@ -75,6 +75,21 @@ def test_a_careful_script_has_none(sweep, text):
     assert not report.findings, str(report)
 
 
+@pytest.mark.parametrize(
+    ("name", "done", "undone", "expected"),
+    [
+        ("fsfreeze", "-f /srv", "-u /srv", ["unrestored s:3"]),
+        ("aws", "elbv2 deregister-targets --targets a", "elbv2 register-targets --targets a", ["unrestored s:3"]),
+        ("aws", "ec2 stop-instances a", "ec2 start-instances a", ["unrestored s:3"]),
+        ("aws", "ec2 stop-instances a", "ec2 start-builds a", []),
+        ("tool", "-f /srv", "-u /srv", []),
+    ],
+)
+def test_calls_that_undo_each_other(sweep, faults, name, done, undone, expected):
+    faults.stub(name)
+    assert problems(sweep(f"set -e; {name} {done}\nupload a\n{name} {undone}", only=["upload"])) == expected
+
+
 def test_an_ftsh_script_s_own_writes_and_pipelines(sweep):
     text = "echo new > backup\ntry\nsort data | gzip > data.gz\ncatch\nend\nrm data"
     assert sorted(problems(sweep(text, shell="ftsh"))) == ["destroyed s:2", "destroyed s:4"]

@@ -13,13 +13,21 @@ from ftsh_faults._sweep.grounds import TEMPORARY
 from ftsh_faults._sweep.trial import Trial
 from ftsh_faults._trace.paths import is_beneath
 
-# Words of command lines that undo each other. `un` and `de` before a word are known without being listed.
+# Words of command lines that undo each other. `un` and `de` before the later word are known without being listed.
 _OPPOSITES = [
     set(pair.split("/"))
     for pair in "stop/start stop/restart mount/umount disable/enable down/up off/on pause/resume suspend/resume "  # noqa: SIM905
     "freeze/thaw drain/uncordon attach/detach open/close add/del add/remove add/delete create/remove create/delete "
-    "create/destroy create/rm run/rm -A/-D -I/-D ro/rw false/true acquire/release login/logout +i/-i".split()
+    "create/destroy create/rm run/rm -A/-D -I/-D ro/rw false/true acquire/release login/logout +i/-i -STOP/-CONT "
+    "deregister/register deactivate/activate unload/load offline/online enter/exit enter/leave".split()
 ]
+# For another command, as for `sort`, these letters mean something else.
+_OPPOSITE_FLAGS = {
+    "fsfreeze": ("-f", "-u"),
+    "xfs_freeze": ("-f", "-u"),
+    "passwd": ("-l", "-u"),
+    "usermod": ("-L", "-U"),
+}
 _REMOVERS = ("rm", "rmdir", "unlink", "shred")
 _SCRATCH_NAME = re.compile(r"(?i)te?mp|lock|lck|pid|new|part|bak|old|log|work|~$")
 
@@ -33,8 +41,12 @@ def _words(call: CallRecord) -> list[str]:
     return [call.command, *(part for word in call.argv[1:] for part in re.split("[=,]", word))]
 
 
-def _undoes(first: str, second: str) -> bool:
+def _undoes(first: str, second: str, command: str) -> bool:
+    if (first, second) == _OPPOSITE_FLAGS.get(command):
+        return True
     first, second = (word.removeprefix("--") for word in (first, second))
+    if (subject := first.partition("-")[2]) and first[0] != "-" and subject == second.partition("-")[2]:
+        first, second = (word.partition("-")[0] for word in (first, second))  # as in stop-instances
     if first == second or second in (f"un{first}", f"de{first}") or {first, second} in _OPPOSITES:
         return first != second
     stems = (at for at in range(1, len(first)) if first[:at] == second[:at])  # as in ifdown and ifup
@@ -44,7 +56,7 @@ def _undoes(first: str, second: str) -> bool:
 def _undoing(done: CallRecord, later: CallRecord) -> Undoing | None:
     first, second = _words(done), _words(later)
     for word in second:
-        if word not in first and (opposite := next((one for one in first if _undoes(one, word)), None)):
+        if word not in first and (opposite := next((one for one in first if _undoes(one, word, done.command)), None)):
             is_same_tool = done.command == later.command or (opposite, word) == (done.command, later.command)
             subjects = {one for one in second[1:] if one != word and not one.startswith("-")}
             if (
