@@ -203,13 +203,9 @@ class Coverage(Gatherer):
             )
         for path, why in sorted(unmeasured.items()):
             terminalreporter.write_line(f"{printable(path):{width}}     -  not measured: {why}")
-        remark = (
-            f"  leaving out {len(unmeasured)} not measured"
-            if unmeasured
-            else ""
-            if self._scripts
-            else "  no script ran"
-        )
+        remark = "" if self._scripts else "  no script ran"
+        if unmeasured:
+            remark = f"  leaving out {len(unmeasured)} not measured"
         terminalreporter.write_line(f"{'total':{width}}  {int(self._total()):3}%{remark}")
         if self._falls_short():
             terminalreporter.write_line(f"FAIL: coverage of {self._total():.1f}% is under {self._least:g}%", red=True)

@@ -216,8 +216,6 @@ def anchored(path: str, argv: list[str], cwd: str) -> WrittenFile | None:
 
 def skips_in(word: str) -> list[int]:
     """Where a file's name may start in an argument: `NAME`, `--output=NAME` or `-oNAME`."""
-    return (
-        [0, word.find("=") + 1, 2 if re.match(r"-\w.", word) else 0]
-        if "=" in word
-        else [0, *[2] * bool(re.match(r"-\w.", word))]
-    )
+    after_equals = [word.index("=") + 1] if "=" in word else []
+    after_letter = [2] if re.match(r"-\w.", word) else []
+    return [0, *after_equals, *after_letter]
