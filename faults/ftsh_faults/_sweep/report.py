@@ -85,6 +85,8 @@ class SweepReport:
         return report_text(self)
 
     def summary(self) -> str:
+        if self.interrupted and not self.runs:
+            return "no run was made before the interruption, so this shows nothing"
         verdicts = ", ".join(f"{count} {name}" for name, count in Counter(run.verdict for run in self.runs).items())
         found = counted(len(self.findings), "finding") if self.findings else "no findings"
         if self.deep:

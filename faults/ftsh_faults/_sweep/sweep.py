@@ -8,6 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
 from ftsh._internal import printable
 from ftsh_faults._errors import SweepError
@@ -30,6 +31,8 @@ _SPARE_TIME, _SLOWDOWN = 10.0, 10
 _HANG_HURRY = 4  # a thread that polls keeps a hang from looking like a deadlock, and then only time tells
 _SHORT_DELAY = 0.5
 _OTHER_TIME, _OTHER_PIDS = 1.0, 3
+_NO_RUN = "the sweep made no run, so it shows nothing:"
+_BUDGET_SPENT = "the budget was spent on the clean runs"
 
 Progress = Callable[[SweepReport, int], None]
 _Outcome = tuple[Fault, Trial, Verdict]
@@ -69,10 +72,13 @@ class _Sweep:
 
     def run(self, progress: Progress) -> None:
         options, report, worker = self._options, self._report, self._new_worker()
-        self._learn(worker)
-        if options.replay and self._replay(worker, options.replay):
-            return
-        studied = self._observe(worker)
+        try:
+            self._learn(worker)
+            if options.replay and self._replay(worker, options.replay):
+                return
+            studied = self._observe(worker)
+        except TimeoutError:
+            raise SweepError(f"{_NO_RUN}\n  {_BUDGET_SPENT}") from None
         found = find_targets(studied, self._norm.cleans, options)
         targets, report.left_out = choose(found, options)
         cases = cases_for(targets, studied, options, self._norm.is_remote)
@@ -92,8 +98,8 @@ class _Sweep:
         self._run_cases(own, progress)
         if not report.runs and (own or not cases):
             reasons = report.left_out if found else ["the program made no call, so there was nothing to fail"]
-            reasons += ["the budget was spent on the clean runs"] * bool(report.untried)
-            raise SweepError("\n  ".join(["the sweep made no run, so it shows nothing:", *reasons]))
+            reasons += [_BUDGET_SPENT] * bool(report.untried)
+            raise SweepError("\n  ".join([_NO_RUN, *reasons]))
 
     def _new_worker(self) -> Worker:
         worker = Worker(self._options, sandbox_is_proven=any(other.has_sandbox for other in self._workers))
@@ -110,7 +116,7 @@ class _Sweep:
         first = self._clean_run(worker, setting)
         took = time.monotonic() - began
         self._setting = replace(self._setting, timeout=options.timeout or _SPARE_TIME + _SLOWDOWN * took)
-        second = worker.run_again(self._later()) if options.deep else None
+        second = self._in_time(worker.run_again, self._later()) if options.deep else None
         self._norm = Norm(options, [first, self._clean_run(worker, replace(setting, repetition=varied))], second)
         self._report.masked = masked_names(self._norm.cleans)
 
@@ -121,7 +127,7 @@ class _Sweep:
         )
 
     def _clean_run(self, worker: Worker, setting: Setting) -> Trial:
-        trial = worker.run(None, setting)
+        trial = self._in_time(partial(worker.run, None), setting)
         if problem := objection(trial, self._options, worker.has_sandbox):
             raise SweepError(problem)
         return trial
@@ -130,10 +136,11 @@ class _Sweep:
         """A run that also learns each call's status and line. With no tracer, that can disturb a bash script."""
         if worker.is_traced:
             return self._norm.cleans[0]
-        trial = worker.run(None, replace(self._setting, observe=True, report_lines=True, is_studied=True))
+        run, setting = partial(worker.run, None), replace(self._setting, observe=True, is_studied=True)
+        trial = self._in_time(run, replace(setting, report_lines=True))
         made = [Counter(call.command for call in run.calls) for run in (trial, *self._norm.cleans)]
         if trial.result.status != self._options.status or made[0] not in made[1:]:
-            trial = worker.run(None, replace(self._setting, observe=True, is_studied=True))
+            trial = self._in_time(run, setting)
         return trial
 
     def _run_cases(self, cases: list[Case], progress: Progress) -> None:
@@ -184,13 +191,17 @@ class _Sweep:
             self._free.put(worker)
 
     def _run_in_time(self, worker: Worker, fault: Fault | None) -> Trial:
-        if (left := self._deadline - time.monotonic()) <= 0:
-            raise TimeoutError
         timeout = self._setting.timeout
         if fault and fault.kind.name == "hang" and self._options.deep and not self._options.timeout:
             timeout /= _HANG_HURRY
-        trial = worker.run(fault, replace(self._setting, timeout=min(timeout, left)))
-        if trial.ending.timed_out_at and left < timeout:
+        return self._in_time(partial(worker.run, fault), replace(self._setting, timeout=timeout))
+
+    def _in_time(self, run: Callable[[Setting], Trial], setting: Setting) -> Trial:
+        """Raises TimeoutError if the budget ends first."""
+        if (left := self._deadline - time.monotonic()) <= 0:
+            raise TimeoutError
+        trial = run(replace(setting, timeout=min(setting.timeout, left)))
+        if trial.ending.timed_out_at and left < setting.timeout:
             raise TimeoutError
         return trial
 
@@ -219,7 +230,7 @@ class _Sweep:
 
     def _verdict(self, worker: Worker, fault: Fault, trial: Trial, location: str | None) -> Verdict:
         def judged(norm: Norm, trial: Trial) -> Verdict:
-            return judge(norm, trial, lambda: worker.run_again(self._later()))
+            return judge(norm, trial, lambda: self._in_time(worker.run_again, self._later()))
 
         verdict = judged(self._norm, trial)
         key = verdict.name, verdict.severity, verdict.cause or location or fault
