@@ -1,9 +1,11 @@
 """Deep sweeps: the faults that they add, and the verdicts on what a run leaves."""
 
 import json
+import sys
 
 import pytest
 
+from ftsh_faults import SweepError, SweepReport
 from support import FTSH_FAULTS, command, needs_sandbox, needs_tracer, script
 
 pytestmark = [needs_sandbox, needs_tracer]
@@ -209,6 +211,44 @@ def test_a_budget_says_what_is_untried(sweep):
     report = sweep("touch a\nmkdir b || while :; do :; done\ntouch c", deep=False, budget=5)
     assert "fail on mkdir b (s:3)" in report.untried
     assert "untried" in report.summary()
+
+
+def test_a_budget_also_ends_a_clean_run(sweep):
+    with pytest.raises(SweepError, match="shows nothing:\n  the budget was spent on the clean runs"):
+        sweep("uname; while :; do :; done", budget=1)
+
+
+def test_a_sweep_that_is_interrupted_before_any_run_says_so():
+    assert "shows nothing" in SweepReport(["./s"], interrupted=True).summary()
+
+
+def test_a_file_that_is_made_afresh_is_not_said_to_be_unrestored(sweep, here):
+    (here / "list").write_text("of apple pear\n")
+    report = sweep("echo of $(sort data) > list || true", only=["sort"])
+    assert {run.verdict for run in report.runs if run.kind == "fail"} == {"silent"}
+
+
+def test_a_file_that_is_changed_for_a_while_is_unrestored(sweep):
+    text = "set -e; echo paused >> data\nupload a\nsed -i /paused/d data"
+    assert problems(sweep(text, only=["upload"])) == ["unrestored s:3"]
+
+
+@pytest.mark.parametrize("text", ["rm link\nln -s data link", "mv data away\nmv away data"])
+def test_the_step_that_puts_a_file_back_is_not_blamed(sweep, here, text):
+    (here / "link").symlink_to("data")
+    assert problems(sweep(f"set -e; {text}")) == []
+
+
+def test_a_file_that_stays_is_litter_whatever_the_status(sweep):
+    report = sweep("if sort data > tmp; then rm tmp; fi\nupload a || exit", only=["sort"])
+    assert problems(report, "note") == ["littered s:2"]
+
+
+def test_a_command_that_ignores_a_full_disk_is_named(sweep, here):
+    text = "try:\n  with open('out', 'w') as file: file.write('x' * 99)\nexcept OSError: pass"
+    script(here / "careless", f"#!{sys.executable} -S\n{text}\n")
+    [problem] = sweep("set -e; ./careless").problems
+    assert problem.cure.startswith("careless itself ignores the failed write")
 
 
 def test_from_finding_to_fix(pytester):

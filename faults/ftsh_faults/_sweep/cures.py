@@ -3,6 +3,7 @@
 import os
 import re
 
+from ftsh._internal import printable
 from ftsh_faults._model.call import CallRecord
 from ftsh_faults._source.shell import ShellCommand, ShellScript, ancestors, parse_shell, text_of
 from ftsh_faults._sweep.intent import command_of, is_question, is_waived
@@ -37,6 +38,8 @@ def cure_for(trial: Trial, call: CallRecord, verdict: str, is_lasting: bool) -> 
     if not went_on:
         return _CURES.get(verdict, "")
     check = "exit with a failure after the last attempt" if is_lasting else _how_to_check(trial, call)
+    if call.fault == "disk-full" and call.status == 0 and not (call.is_operation or call.is_builtin):
+        check = f"{printable(call.command)} itself ignores the failed write and exits 0, so check what it has written"
     return f"{check}; {_CURES[verdict]}" if verdict == "destroyed" else check
 
 

@@ -64,7 +64,10 @@ def _worst(norm: Norm, trial: Trial, run_again: Callable[[], Trial]) -> Verdict:
         return Verdict("leaked", left, NOTE if had_no_say else ERROR, trial.leaks[0].name if is_deep else None)
     silent = None if has_stopped or norm.options.check else silence(norm, trial, lost_work)
     if is_deep and not (silent and silent.severity == ERROR) and (left_behind := _left_behind(norm, trial, run_again)):
-        return left_behind if left_behind.severity == ERROR or not silent else silent
+        says_more = silent and len(silent.differences) > sum(
+            one.how == "extra" for one in differences(trial, norm.cleans)
+        )
+        return silent if silent and says_more and left_behind.severity != ERROR else left_behind
     return silent or Verdict("stopped" if has_stopped else "recovered")
 
 

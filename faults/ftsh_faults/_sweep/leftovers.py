@@ -4,6 +4,7 @@ import os
 import re
 import shlex
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 from ftsh._internal import printable
@@ -29,6 +30,7 @@ _OPPOSITE_FLAGS = {
     "usermod": ("-L", "-U"),
 }
 _REMOVERS = ("rm", "rmdir", "unlink", "shred")
+_MAKERS = ("ln", "mkfifo", "mknod")  # of files that are never opened
 _SCRATCH_NAME = re.compile(r"(?i)te?mp|lock|lck|pid|new|part|bak|old|log|work|~$")
 
 
@@ -84,7 +86,30 @@ class Leftovers:
             old = [name for name, change in self._clean.changes.items() if change.before]
             return not any(is_beneath(name, path) for path in trial.named[hit] for name in old)
         calls = [hit, *(call for call in self._clean.calls if call.parent and call.parent.argv == hit.argv)]
+        if any(call.argv == restorer.argv for restorer in self._restorers.values() for call in calls):
+            return True
         return any(self._is_like(call, pair) for pair in self._undoings for call in calls)
+
+    @cached_property
+    def _kept(self) -> list[str]:
+        """The files that a clean run touches, and leaves as they were."""
+        return [
+            name
+            for name, (before, after, _) in self._clean.changes.items()
+            if before and after and before.kind != "folder" and before[:3] == after[:3]
+        ]
+
+    @cached_property
+    def _restorers(self) -> dict[str, CallRecord]:
+        """The call that puts each back. A file that is written only once is made afresh, and not put back."""
+        clean, kept, changed, found = self._clean, set(self._kept), set[str](), {}
+        for use in (use for use in clean.uses if use.how != "read"):
+            if use.how != "append" and use.paths[-1] in kept & changed:
+                found[use.paths[-1]] = use.by
+            changed.update(use.paths)
+        for call in (call for call in clean.calls if call.command in _MAKERS):
+            found |= {name: call for name in clean.named.get(call, [])[-1:] if name in kept}
+        return found
 
     def unrestored(self, trial: Trial) -> Iterator[tuple[str, str]]:
         """Each with a name for its cause."""
@@ -94,14 +119,12 @@ class Leftovers:
                 done, undone = (printable(shlex.join(call.argv)[:100]) for call in pair)
                 yield done, f"`{done}` was run, and `{undone}` never was"
 
-        for name, (before, after, _) in trial.changes.items():
-            own = self._clean.changes.get(name)
-            is_put_back = own and own.before and own.after and own.before[:3] == own.after[:3]
-            if before and is_put_back and before.kind != "folder" and not (after and after.content == before.content):
-                yield (
-                    name,
-                    f"{printable(name)} {'stays changed' if after else 'stays away'}, and a clean run puts it back",
-                )
+        for name in filter(trial.changes.__contains__, self._kept):
+            before, after, _ = trial.changes[name]
+            if not after:
+                yield name, f"{printable(name)} stays away, and a clean run puts it back"
+            elif before and after.content != before.content and name in self._restorers:
+                yield name, f"{printable(name)} stays changed, and a clean run puts it back"
 
     def flags(self, trial: Trial) -> Iterator[tuple[str, str]]:
         for name, (before, after, _) in trial.changes.items():
