@@ -251,6 +251,27 @@ def test_a_command_that_ignores_a_full_disk_is_named(sweep, here):
     assert problem.cure.startswith("careless itself ignores the failed write")
 
 
+def test_a_command_that_ignores_its_helper_is_named(sweep):
+    [problem] = sweep("set -e; sh -c 'sort data > out; true'", only=["sort"]).problems
+    assert problem.cure.startswith("sh itself ignores the failure of its sort")
+
+
+def test_what_a_command_reads_and_removes_is_not_lost_by_its_side_job(sweep):
+    report = sweep("set -e; sh -c 'read x < data; rm data; uname > state'", only=["uname"])
+    assert "destroyed" not in {run.verdict for run in report.runs}
+    assert problems(sweep("sh -c 'sort data > state; true'; rm data", only=["sort"])) == ["destroyed s:2"]
+
+
+def test_a_spare_copy_that_ends_as_it_began_was_not_put_back(sweep, here):
+    (here / "data.0").write_text("pear\napple\n")
+    assert problems(sweep("set -e; cp backup data.0\nupload a\ncp data data.0", only=["upload"])) == []
+
+
+def test_the_last_command_of_a_group_is_its_condition(sweep):
+    [problem] = sweep("if (true; uname); then touch made; fi", only=["uname"]).problems
+    assert problem.cure.startswith("the script sees the failure")
+
+
 def test_from_finding_to_fix(pytester):
     here = pytester.path
 

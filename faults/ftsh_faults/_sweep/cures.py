@@ -6,7 +6,7 @@ import re
 from ftsh._internal import printable
 from ftsh_faults._model.call import CallRecord
 from ftsh_faults._source.shell import ShellCommand, ShellScript, ancestors, parse_shell, text_of
-from ftsh_faults._sweep.intent import command_of, is_question, is_waived
+from ftsh_faults._sweep.intent import command_of, is_question, is_waived, up_to_line
 from ftsh_faults._sweep.trial import Trial
 
 _CURES = {
@@ -38,9 +38,18 @@ def cure_for(trial: Trial, call: CallRecord, verdict: str, is_lasting: bool) -> 
     if not went_on:
         return _CURES.get(verdict, "")
     check = "exit with a failure after the last attempt" if is_lasting else _how_to_check(trial, call)
-    if call.fault == "disk-full" and call.status == 0 and not (call.is_operation or call.is_builtin):
-        check = f"{printable(call.command)} itself ignores the failed write and exits 0, so check what it has written"
+    check = _hidden_by_command(trial, call) or check
     return f"{check}; {_CURES[verdict]}" if verdict == "destroyed" else check
+
+
+def _hidden_by_command(trial: Trial, hit: CallRecord) -> str | None:
+    """No check of the status helps if the line's own command exits 0."""
+    *_, command = up_to_line(trial, hit)
+    is_own_write = command is hit and hit.fault == "disk-full" and not (hit.is_operation or hit.is_builtin)
+    if command.status != 0 or (command is hit and not is_own_write):
+        return None
+    ignored = "the failed write" if is_own_write else f"the failure of its {printable(hit.command)}"
+    return f"{printable(command.command)} itself ignores {ignored} and exits 0, so check what it has written"
 
 
 def _how_to_check(trial: Trial, call: CallRecord) -> str:

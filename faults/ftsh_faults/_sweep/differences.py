@@ -151,5 +151,6 @@ def _adds_only_notices(extra: list[str], clean: str) -> bool:
 
 
 def _quoted(lines: list[str]) -> str:
+    lines = sorted(lines, key=lambda line: not line.strip())  # an empty one says least
     shown = ", ".join(f"'{printable(line.rstrip(chr(10))[:80])}'" for line in lines[:_MOST_LINES_SHOWN])
     return shown + (f" and {len(lines) - _MOST_LINES_SHOWN} more lines" if len(lines) > _MOST_LINES_SHOWN else "")

@@ -23,6 +23,14 @@ def command_of(trial: Trial, call: CallRecord) -> ShellCommand | None:
     return trial.places[call].command if call in trial.places else None
 
 
+def up_to_line(trial: Trial, call: CallRecord) -> list[CallRecord]:
+    """The call, and those above it up to the command that stands in the script."""
+    calls = [call]
+    while (parent := calls[-1].parent) and (place := trial.places.get(calls[-1])) and place.is_inherited:
+        calls.append(parent)
+    return calls
+
+
 def is_waived(trial: Trial, call: CallRecord) -> bool:
     """As by `|| true`, or by the dash before a line of a recipe."""
     if command := command_of(trial, call):
@@ -44,7 +52,8 @@ def is_question(trial: Trial, call: CallRecord) -> bool:
             return node.end_byte <= body.start_byte
         if parent.type == "list" and node != parent.children[-1]:
             return True
-        if parent.type not in ("list", "redirected_statement", "negated_command", "pipeline"):
+        is_last_in_group = parent.type in ("subshell", "compound_statement") and node == parent.named_children[-1]
+        if parent.type not in ("list", "redirected_statement", "negated_command", "pipeline") and not is_last_in_group:
             return False
         node = parent
     return False

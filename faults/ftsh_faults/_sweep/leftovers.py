@@ -11,6 +11,7 @@ from ftsh._internal import printable
 from ftsh_faults._model.call import CallRecord
 from ftsh_faults._sweep.flow import Flow
 from ftsh_faults._sweep.grounds import TEMPORARY
+from ftsh_faults._sweep.intent import up_to_line
 from ftsh_faults._sweep.trial import Trial
 from ftsh_faults._trace.paths import is_beneath
 
@@ -32,6 +33,7 @@ _OPPOSITE_FLAGS = {
 _REMOVERS = ("rm", "rmdir", "unlink", "shred")
 _MAKERS = ("ln", "mkfifo", "mknod")  # of files that are never opened
 _SCRATCH_NAME = re.compile(r"(?i)te?mp|lock|lck|pid|new|part|bak|old|log|work|~$")
+_SPARE = re.compile(r"(?<!\.so)(?<!\d)\.\d$|(?:[-~]|[.-](?:old|bak))$")
 
 
 class Undoing(NamedTuple):
@@ -86,17 +88,17 @@ class Leftovers:
             old = [name for name, change in self._clean.changes.items() if change.before]
             return not any(is_beneath(name, path) for path in trial.named[hit] for name in old)
         calls = [hit, *(call for call in self._clean.calls if call.parent and call.parent.argv == hit.argv)]
-        if any(call.argv == restorer.argv for restorer in self._restorers.values() for call in calls):
+        if any(hit.argv == call.argv for one in self._restorers.values() for call in up_to_line(self._clean, one)):
             return True
         return any(self._is_like(call, pair) for pair in self._undoings for call in calls)
 
     @cached_property
     def _kept(self) -> list[str]:
-        """The files that a clean run touches, and leaves as they were."""
+        """The files that a clean run touches, and leaves as they were. A spare copy does so only by chance."""
         return [
             name
             for name, (before, after, _) in self._clean.changes.items()
-            if before and after and before.kind != "folder" and before[:3] == after[:3]
+            if before and after and before.kind != "folder" and before[:3] == after[:3] and not _SPARE.search(name)
         ]
 
     @cached_property

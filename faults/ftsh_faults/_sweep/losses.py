@@ -46,6 +46,8 @@ def _harm(
 
 def _was_not_passed_on(name: str, trial: Trial, clean: Trial, flow: Flow, lost_work: bool) -> bool:
     """A clean run gets rid of it too, but perhaps only after making something of it."""
+    if _hit_a_side_job(name, trial, clean):
+        return False
     reached = flow.descendants(name) - flow.appended
     products = [after for other in reached if other in clean.changes and (after := clean.changes[other].after)]
     products = [product for product in products if product.is_file and product.content.strip()]
@@ -58,3 +60,10 @@ def _was_not_passed_on(name: str, trial: Trial, clean: Trial, flow: Flow, lost_w
         entry.content.strip() and not any(map(entry.is_start_of, products)) and entry.size * 2 > products[0].size
         for entry in halfway
     )
+
+
+def _hit_a_side_job(name: str, trial: Trial, clean: Trial) -> bool:
+    """A large program reads much, and starts helpers for other ends. Its own failure is tried in another run."""
+    hit = trial.hits[0]
+    is_helper = hit in trial.places and trial.places[hit].is_inherited
+    return is_helper and not any(use.by.argv == hit.argv and name in use.paths for use in clean.uses)
