@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import tempfile
 from xml.etree import ElementTree
 
 import pytest
@@ -104,6 +105,13 @@ def test_an_interrupted_run_leaves_no_process(pytester, tmp_path, number):
     if number == signal.SIGINT:
         assert (processes_in(tmp_path), os.listdir(tmp_path)) == ([], [])
     until(lambda: not processes_in(tmp_path))
+
+
+def test_every_folder_is_gone_when_pytest_returns(pytester, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    pytester.makefile(".ftsh", test_a=TWO.replace("true", "sh -c 'seq 2000 | xargs mkdir'"))
+    pytester.runpytest().assert_outcomes(passed=1, failed=1)
+    assert os.listdir(tmp_path) == []
 
 
 def test_fixture_failures_point_at_the_test(pytester):
