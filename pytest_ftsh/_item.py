@@ -32,7 +32,7 @@ from ftsh_faults._internal import (
 from pytest_ftsh._checks import Outcome, Unmet, check_all
 from pytest_ftsh._comments import DirectiveError
 from pytest_ftsh._expectations import Calls, CallWith, Signals, Waits
-from pytest_ftsh._mishaps import ftsh_mishap, other_mishap
+from pytest_ftsh._mishaps import ftsh_mishap, other_mishap, refuse_unreadable
 from pytest_ftsh._scenario import Scenario
 from pytest_ftsh._session import Record, repeat_command, session_of
 from pytest_ftsh._text_checks import whole_output_difference
@@ -122,6 +122,8 @@ class FtshItem(pytest.Item):
             confinement, own = scratch_folders.furnish(os.path.dirname(work), work, (), network=False)
             environment |= own
         interpreter = _workdir.other_interpreter(scenario.script)
+        if interpreter:
+            refuse_unreadable(interpreter, scenario.script)
         skips_waits = self.path.suffix != ".ftsh" or (scenario.faults and not interpreter)
         clock = scenario.clock or self._shared.clock or ("virtual" if skips_waits else "real")
         return Run(

@@ -6,8 +6,9 @@ import subprocess
 from collections.abc import Sequence
 from pathlib import Path
 
-from ftsh._internal import Kind, spooled
-from ftsh_faults._internal import Ending, Result
+from ftsh._internal import Kind, spooled, wide_encoding
+from ftsh_faults._internal import Ending, FaultError, Result
+from pytest_ftsh._workdir import beginning
 
 _SYNTAX_ERROR = "the script has a syntax error"
 _SHELL_COMPLAINT = r"(?m)^(?:.*: \d+: )?(.+?): (?:line \d+: (?:syntax error|unexpected EOF)|\d+: Syntax error)"
@@ -15,10 +16,23 @@ _PYTHON_COMPLAINT = r'(?m)^  File "(.+)", line \d+\n(?:    .*\n)*(?:Syntax|Inden
 _COMPILE = "import sys; sys.tracebacklimit = 0; compile(open(sys.argv[1], 'rb').read(), sys.argv[1], 'exec')"
 _SHELL_SYNTAX_STATUS = 2
 _NOT_STARTED = (126, 127)
+_SHELLS = ("sh", "ash", "bash", "dash", "ksh", "mksh", "zsh")
+_SAVE_AGAIN = "save it as UTF-8 with LF line ends"
 
 
 def is_syntax_error(mishap: str) -> bool:
     return mishap.startswith(_SYNTAX_ERROR)
+
+
+def refuse_unreadable(interpreter: Sequence[str], script: Path) -> None:
+    """To a shell, a file with only CR line ends is one long comment, and succeeds."""
+    if os.path.basename(_program_of(interpreter)) not in _SHELLS:
+        return
+    text = beginning(script)
+    if encoding := wide_encoding(text):
+        raise FaultError(f"a shell cannot read {script.name}, which is in {encoding.upper()}: {_SAVE_AGAIN}")
+    if text.startswith(b"#") and b"\r" in text.partition(b"\n")[0].rstrip(b"\r"):
+        raise FaultError(f"a shell cannot read {script.name}, which has CR line ends: {_SAVE_AGAIN}")
 
 
 def ftsh_mishap(ending: Ending) -> str | None:
@@ -41,6 +55,8 @@ def other_mishap(
     if result.status in _NOT_STARTED and (refused := re.match(refusal, errors)):
         return f"its interpreter could not start: {refused[0]}"
     name = os.path.basename(program)
+    if name in _SHELLS and beginning(script).partition(b"\n")[0].endswith(b"\r"):
+        return f"{_SYNTAX_ERROR}: {script.name} has CRLF line ends, which a shell cannot read: {_SAVE_AGAIN}"
     if name.startswith(("python", "pypy")):
         check, pattern, suspects = [program, "-I", "-c", _COMPILE], _PYTHON_COMPLAINT, [str(script)]
     elif name.endswith("sh"):

@@ -9,7 +9,7 @@ from ftsh._api.output import Collector, Spool
 from ftsh._api.result import deferred, failure_cause, spooled
 from ftsh._api.warm import CoshellError, Submission, WarmProcess
 from ftsh._api.wire import Leftover, Task
-from ftsh._encoding import as_plain_utf8
+from ftsh._encoding import as_plain_utf8, wide_encoding
 from ftsh._events import FAILURES, PROCESSES, Event, Kind, format_seconds, printable, signal_name
 from ftsh._lazy import find_export
 from ftsh._log import read_log
@@ -110,6 +110,7 @@ __all__ = [
     "to_bytes",
     "to_text",
     "wants_portable",
+    "wide_encoding",
     "write_fully",
 ]
 

@@ -81,6 +81,29 @@ def test_a_script_that_cannot_run_is_no_expected_failure(scenario, pytester, exp
     assert message in result.stdout.str()
 
 
+@pytest.mark.parametrize("first", ["#!/bin/bash", "#!/usr/bin/env sh", "# no interpreter"])
+@pytest.mark.parametrize(
+    ("encoding", "line_end", "expectation", "message"),
+    [
+        ("utf-8", "\r", "success", "s.sh, which has CR line ends"),
+        ("utf-8", "\r\n", "failure", "s.sh has CRLF line ends"),
+        ("utf-16", "\n", "failure", "s.sh, which is in UTF-16"),
+    ],
+)
+def test_a_file_that_a_shell_misreads_meets_nothing(
+    scenario, pytester, first, encoding, line_end, expectation, message
+):
+    (pytester.path / "s.sh").write_text(f"{first}\nuname\n", encoding, newline=line_end)
+    result = scenario(f"#: script s.sh\n#: expect {expectation}")
+    result.assert_outcomes(failed=1)
+    assert message in result.stdout.str()
+
+
+def test_python_reads_any_line_ends(scenario, pytester):
+    (pytester.path / "s.py").write_bytes(b"# gives up\r\nraise SystemExit(3)\r\n")
+    scenario("#: script s.py\n#: expect failure").assert_outcomes(passed=1)
+
+
 @pytest.mark.parametrize(
     "text", ["shopt -s extglob\ncase a in @(a|b)) exit 2;; esac", "exit 1\n)( a payload", "x='1 +'; echo $((x)); false"]
 )
