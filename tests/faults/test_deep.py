@@ -262,6 +262,11 @@ def test_what_a_command_reads_and_removes_is_not_lost_by_its_side_job(sweep):
     assert problems(sweep("sh -c 'sort data > state; true'; rm data", only=["sort"])) == ["destroyed s:2"]
 
 
+def test_a_lost_last_line_end_is_no_lost_data(sweep):
+    text = 'old=$(<backup); printf %s "$old$(uname)" > new && mv new backup'
+    assert problems(sweep(text, only=["uname"])) == ["silent s:2"]
+
+
 def test_a_spare_copy_that_ends_as_it_began_was_not_put_back(sweep, here):
     (here / "data.0").write_text("pear\napple\n")
     assert problems(sweep("set -e; cp backup data.0\nupload a\ncp data data.0", only=["upload"])) == []

@@ -16,6 +16,8 @@ def losses(trial: Trial, clean: Trial, flow: Flow, lost_work: bool) -> Iterator[
     for name, (old, new, _) in trial.changes.items():
         if not (old and old.is_file and old.content.strip()) or _NOT_MEANT_TO_LAST.search(name):
             continue
+        if new and new.is_file and new.content.strip() == old.content.strip():  # as when JSON is read and written back
+            continue
         if not _is_anywhere(old, trial) and (harm := _harm(name, old, new, trial, clean, flow, lost_work)):
             yield name, f"{printable(name)} {harm}, and its {old.size} bytes are nowhere else"
 
