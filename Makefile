@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 READY := $(VENV)/.ready
 export PATH := $(BIN):$(PATH)
+# The tests start pytest many times, and with no bytecode cache each start compiles all its plugins again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint bench stress fuzz ship tables clean
 
