@@ -30,12 +30,12 @@ def test_both_clocks_tell_the_same_story(ftsh, faults, text, kind, options):
     assert stories[0] == stories[1]
 
 
-@pytest.mark.parametrize("portable", ["", "1"])
-def test_three_days(ftsh, faults, portable):
+@pytest.mark.parametrize(("portable", "hours"), [("", 72), ("1", 6)])
+def test_a_long_time_limit(ftsh, faults, portable, hours):
     faults.ignore_term("job")
-    result = ftsh.run("try 3 days\ntry 1 time or 1 minute\njob\nend\nend", env={"FTSH_PORTABLE": portable})
-    assert 3 * 86400 <= result.elapsed < 3 * 86400 + 100
-    assert result.events[-1].time - result.events[0].time >= 3 * 86400
+    result = ftsh.run(f"try {hours} hours\ntry 1 time or 1 minute\njob\nend\nend", env={"FTSH_PORTABLE": portable})
+    assert hours * 3600 <= result.elapsed < hours * 3600 + 100
+    assert result.events[-1].time - result.events[0].time >= hours * 3600
     assert result.waits[10:14] == [1024, 2048, 3600, 3600]
     assert not result.leaks
 

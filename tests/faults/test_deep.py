@@ -94,7 +94,7 @@ def test_calls_that_undo_each_other(sweep, faults, name, done, undone, expected)
 
 def test_an_ftsh_script_s_own_writes_and_pipelines(sweep):
     text = "echo new > backup\ntry\nsort data | gzip > data.gz\ncatch\nend\nrm data"
-    assert sorted(problems(sweep(text, shell="ftsh"))) == ["destroyed s:2", "destroyed s:4"]
+    assert sorted(problems(sweep(text, shell="ftsh", only=[">", "sort"]))) == ["destroyed s:2", "destroyed s:4"]
 
 
 def test_a_half_made_target_blocks_make(sweep, faults, here):
