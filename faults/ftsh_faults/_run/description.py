@@ -44,7 +44,8 @@ class Run:
     follows_sources: bool = True  # know the lines of calls from sourced files too, which slows each call a little
     wants_coverage: bool = False  # of bash scripts
     recorder: Recorder | None = None
-    is_studied: bool = False  # record its own operations, what each call writes, and the way that data takes
+    lists_operations: bool = False  # record its own `cd`, redirections and connections
+    is_studied: bool = False  # record what each call writes, and the way that data takes
     repetition: Repetition | None = None
     wants_all_calls: bool = False  # trace it, even with no stub or fault
     overrides: Mapping[str, str] = field(default_factory=dict)  # wins over the testbed's own FTSH_* settings

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from ftsh_faults._model.call import CallRecord, FileUse
+from ftsh_faults._run.description import Run
 from ftsh_faults._run.dispatcher import Dispatcher
 from ftsh_faults._shims.completion import Effect, effect_on_builtin
 from ftsh_faults._trace.operations import holds_data
@@ -18,9 +19,9 @@ _ERRORS = {"cd": errno.ENOENT, ">": errno.EROFS, "connect": errno.ECONNREFUSED}
 class OperationDesk:
     """Answers the tracer's `Operations` and `Rooms`."""
 
-    def __init__(self, dispatcher: Dispatcher, calls: Mapping[int, CallRecord], is_studied: bool) -> None:
+    def __init__(self, dispatcher: Dispatcher, calls: Mapping[int, CallRecord], run: Run) -> None:
         self.uses: list[FileUse] = []
-        self._is_studied = is_studied
+        self._run = run
         self._dispatcher = dispatcher
         self._calls = calls
         self._redirections: dict[str, CallRecord] = {}  # the last one to each file
@@ -58,9 +59,9 @@ class OperationDesk:
         if mode not in _USES or not holds_data(path, "\0"):
             return {}
         operation = replace(access, command=mode[0], argv=[mode[0], path], is_operation=True)
-        if self._is_studied:
+        if self._run.is_studied:
             self.uses.append(FileUse(operation.time, _USES[mode], [path], operation))
-        is_asked = mode != "<" and ">" in self._dispatcher.plan.operations(self._is_studied)
+        is_asked = mode != "<" and ">" in self._dispatcher.plan.operations(self._run.lists_operations)
         return self.decide(operation) if is_asked else {}
 
     def _on_used(

@@ -44,7 +44,7 @@ def trace_orders(injector: Injector, run: Run) -> TraceOrders | None:
     is_isolated = bool(run.sandbox and not (run.sandbox.blueprint.network or run.sandbox.blueprint.writable))
     # Foreseeable random bytes must never reach anything real.
     repetition = run.repetition if is_isolated else None
-    operations = injector.plan.operations(run.is_studied)
+    operations = injector.plan.operations(run.lists_operations)
     return TraceOrders(
         injector.private,
         injector.commands(skips_first=not run.is_own_call),

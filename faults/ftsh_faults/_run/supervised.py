@@ -48,7 +48,7 @@ class SupervisedRun:
         self._dispatcher = dispatcher
         self._calls: dict[int, CallRecord] = {}
         self._environment = ""
-        self.desk = OperationDesk(dispatcher, self._calls, run.is_studied)
+        self.desk = OperationDesk(dispatcher, self._calls, run)
         dispatcher.on_redirection = self.desk.on_ftsh_redirection
         self.handlers: dict[str, Callable[..., object]] = {
             **self.desk.handlers,
@@ -167,7 +167,7 @@ class SupervisedRun:
         if operation.parent and not operation.parent.is_interpreter and "files" not in origin:
             operation.parent.has_connected = True
             return {}
-        return self.desk.decide(operation) if "connect" in plan.operations(self._run.is_studied) else {}
+        return self.desk.decide(operation) if "connect" in plan.operations(self._run.lists_operations) else {}
 
     def _record(self, call: int, parent: int | None, time: float, **details: Any) -> CallRecord:
         record = self._calls[call] = CallRecord(time=time - self._dispatcher.began, **details)

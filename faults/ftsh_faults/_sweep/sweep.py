@@ -111,9 +111,9 @@ class _Sweep:
     def _learn(self, worker: Worker) -> None:
         """The second clean run has another time and other pids, which shows what depends on those."""
         options, usual, began = self._options, self._setting.repetition, time.monotonic()
-        setting = replace(self._setting, is_studied=options.deep)
+        setting = replace(self._setting, lists_operations=options.deep)
         varied = replace(usual, start=usual.start + _OTHER_TIME, skipped_pids=_OTHER_PIDS)
-        first = self._clean_run(worker, setting)
+        first = self._clean_run(worker, replace(setting, is_studied=options.deep))
         took = time.monotonic() - began
         self._setting = replace(self._setting, timeout=options.timeout or _SPARE_TIME + _SLOWDOWN * took)
         second = self._in_time(worker.run_again, self._later()) if options.deep else None
@@ -136,7 +136,8 @@ class _Sweep:
         """A run that also learns each call's status and line. With no tracer, that can disturb a bash script."""
         if worker.is_traced:
             return self._norm.cleans[0]
-        run, setting = partial(worker.run, None), replace(self._setting, observe=True, is_studied=True)
+        run = partial(worker.run, None)
+        setting = replace(self._setting, observe=True, lists_operations=True, is_studied=True)
         trial = self._in_time(run, replace(setting, report_lines=True))
         made = [Counter(call.command for call in run.calls) for run in (trial, *self._norm.cleans)]
         if trial.result.status != self._options.status or made[0] not in made[1:]:

@@ -43,6 +43,7 @@ trap 'printf -v FTSH_FAULTS_LINE "%s %s:%s%.0s" "$LINENO" "${BASH_LINENO[*]-}" "
 class Setting:
     timeout: float
     repetition: Repetition
+    lists_operations: bool = False
     is_studied: bool = False
     observe: bool = False  # these two are for a run with no tracer, which otherwise learns no statuses and no lines
     report_lines: bool = False
@@ -219,6 +220,7 @@ class Worker:
             cwd=folder,
             environment=environment,
             timeout=setting.timeout,
+            lists_operations=setting.lists_operations,
             is_studied=setting.is_studied,
             repetition=setting.repetition,
             script=script,
@@ -263,6 +265,7 @@ class Worker:
         self._injector.dispatcher.observing = False
         check = replace(
             run,
+            lists_operations=False,
             is_studied=False,
             repetition=None,
             args=["/bin/sh", "-c", self._options.check],
