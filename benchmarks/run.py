@@ -202,12 +202,12 @@ def findings() -> Iterator[Row]:
         4,
     )
     runs = []
+    Path("swept/loop.sh").write_text("set -e\nfor n in $(seq $1); do\n cp data c$n\ndone\n")
     for rounds in (20, 200):
-        Path("swept/loop.sh").write_text(f"set -e\nfor n in $(seq {rounds}); do\n cp data c$n\ndone\n")
-        once(bash(f"{swept} --deep --json r{rounds}.json -- bash loop.sh; true"))
+        once(bash(f"{swept} --deep --json r{rounds}.json -- bash loop.sh {rounds}; true"))
         runs.append(len(json.loads(Path(f"r{rounds}.json").read_text())["runs"]))
     yield Row("runs for a loop 10 times as long", f"{runs[1]} runs; the short one {runs[0]}", runs[1] / runs[0], 1)
-    cut = once(bash(f"{swept} --deep --loop-sample 0 --budget 5 -- bash loop.sh | grep 'more are untried'"))
+    cut = once(bash(f"{swept} --deep --loop-sample 0 --budget 5 -- bash loop.sh 60 | grep 'more are untried'"))
     yield Row("a sweep with a budget of 5 s", cut.output.strip()[-40:], cut.seconds, 6, " s")
 
 
