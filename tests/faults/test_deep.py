@@ -262,6 +262,12 @@ def test_what_a_command_reads_and_removes_is_not_lost_by_its_side_job(sweep):
     assert problems(sweep("sh -c 'sort data > state; true'; rm data", only=["sort"])) == ["destroyed s:2"]
 
 
+def test_a_long_loop_hides_no_undoing(sweep, monkeypatch):
+    monkeypatch.setattr("ftsh_faults._sweep.leftovers._MOST_PAIRED", 6)
+    text = "set -e; service stop db\nfor n in {1..9}; do touch $n; done\nupload a\nservice start db"
+    assert problems(sweep(text, only=["upload"])) == ["unrestored s:4"]
+
+
 def test_a_lost_last_line_end_is_no_lost_data(sweep):
     text = 'old=$(<backup); printf %s "$old$(uname)" > new && mv new backup'
     assert problems(sweep(text, only=["uname"])) == ["silent s:2"]

@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
@@ -30,6 +31,7 @@ _OPPOSITE_FLAGS = {
     "passwd": ("-l", "-u"),
     "usermod": ("-L", "-U"),
 }
+_MOST_PAIRED = 500
 _REMOVERS = ("rm", "rmdir", "unlink", "shred")
 _MAKERS = ("ln", "mkfifo", "mknod")  # of files that are never opened
 _SCRATCH_NAME = re.compile(r"(?i)te?mp|lock|lck|pid|new|part|bak|old|log|work|~$")
@@ -72,13 +74,24 @@ def _undoing(done: CallRecord, later: CallRecord) -> Undoing | None:
     return None
 
 
+def _worth_pairing(clean: Trial) -> list[CallRecord]:
+    """Every pair is looked at, so a long run gives up the later rounds of its loops."""
+    calls = list({tuple(call.argv): call for call in clean.calls if not call.status}.values())
+    seen, rounds = Counter[object](), {}
+    for call in calls:
+        seen[line := (call.command, clean.location(call))] += 1
+        rounds[call] = seen[line]
+    kept = set(sorted(calls, key=rounds.__getitem__)[:_MOST_PAIRED])
+    return [call for call in calls if call in kept]
+
+
 class Leftovers:
     """Knows from a clean run which calls undo which, and which files are only there for a while."""
 
     def __init__(self, clean: Trial, flow: Flow) -> None:
         self._clean = clean
         self._flow = flow
-        calls = list({tuple(call.argv): call for call in clean.calls if not call.status}.values())[:500]
+        calls = _worth_pairing(clean)
         pairs = (_undoing(done, later) for index, done in enumerate(calls) for later in calls[index + 1 :])
         self._undoings = [pair for pair in pairs if pair]
 
