@@ -268,6 +268,12 @@ def test_a_long_loop_hides_no_undoing(sweep, monkeypatch):
     assert problems(sweep(text, only=["upload"])) == ["unrestored s:4"]
 
 
+def test_the_line_s_own_command_heads_its_problem(sweep):
+    report = sweep("tar czf data.tgz data\nrm data", only=["tar", "gzip"])
+    assert report.problems[0].summary.startswith("if tar fails, data is lost")
+    assert "gzip" in [report.runs[index].command for index in report.problems[0].runs]
+
+
 def test_a_lost_last_line_end_is_no_lost_data(sweep):
     text = 'old=$(<backup); printf %s "$old$(uname)" > new && mv new backup'
     assert problems(sweep(text, only=["uname"])) == ["silent s:2"]

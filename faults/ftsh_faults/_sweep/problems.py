@@ -28,6 +28,7 @@ class _Row(NamedTuple):
     source: str
     cure: str
     offset: int  # where the command begins in its file
+    depth: int  # 1 for the line's own command, and more for what that starts
 
 
 class Findings:
@@ -72,9 +73,8 @@ class Findings:
         )
         cure = cure_for(trial, hit, verdict.name, len(trial.hits) > 1) if verdict.severity else ""
         command = trial.places[hit].command if hit in trial.places else None
-        row = _Row(
-            position, run, verdict.cause, trial.source_line(hit), cure, command.node.start_byte if command else 0
-        )
+        offset, depth = command.node.start_byte if command else 0, len(intent.up_to_line(trial, hit))
+        row = _Row(position, run, verdict.cause, trial.source_line(hit), cure, offset, depth)
         bisect.insort(self._rows, row, key=lambda row: row.position)
         if verdict.severity and hit in trial.places:
             self._report.sources[trial.places[hit].path] = trial.sources[trial.places[hit].path]
@@ -95,7 +95,7 @@ def _problems(rows: Sequence[_Row]) -> list[SweepProblem]:
     found = [index for index, row in enumerate(rows) if row.run.severity]
     homes: dict[object, int] = {}
     groups: dict[object, list[int]] = {}
-    for index in sorted(found, key=lambda index: (*_badness(rows[index].run), rows[index].offset)):
+    for index in sorted(found, key=lambda index: (*_badness(rows[index].run), rows[index].offset, rows[index].depth)):
         run, cause = rows[index].run, rows[index].cause
         home = rows[homes.setdefault((run.verdict, cause, run.severity, run.accepted), index) if cause else index].run
         is_apart = run.severity != ERROR and cause is not None  # such a note is not about this line alone
