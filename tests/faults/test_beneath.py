@@ -2,8 +2,10 @@
 
 import http.server
 import shutil
+import signal
 import sys
 import threading
+import time
 
 import pytest
 
@@ -195,3 +197,14 @@ def test_they_are_reported_and_need_the_tracer(pytester, directive):
 def test_without_pytest_the_lack_of_a_tracer_is_an_error():
     with Testbed(trace=False) as faults, pytest.raises(TracingUnavailable):
         faults.net("hang")
+
+
+def test_an_interrupted_call_is_held_while_the_script_waits_for_the_testbed(request, tmp_path, monkeypatch):
+    def slowly(answer):
+        return lambda *_, **__: time.sleep(0.3) or answer  # as on a busy machine
+
+    monkeypatch.setattr("ftsh_faults._run.dispatcher.Dispatcher._on_any_loses", slowly(True))
+    monkeypatch.setattr("ftsh_faults._run.dispatcher.Dispatcher._on_loses", slowly(False))
+    request.getfixturevalue("faults").interrupt("mkdir")
+    assert request.getfixturevalue("ftsh").run("mkdir lock").status == -signal.SIGINT
+    assert not (tmp_path / "lock").exists()

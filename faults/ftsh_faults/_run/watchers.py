@@ -42,6 +42,7 @@ class Watchers:
         layers: Layers | None,
     ) -> None:
         tracer = self.tracer = Tracer(clock.now)
+        self._link = link
         self.affinity = Affinity(tracer)
         if sandbox and layers and not sandbox.knows_everybody:
             OwnCopies(tracer, layers, as_root=not sandbox.ids[0])
@@ -80,10 +81,14 @@ class Watchers:
         """Returns whether anything was done."""
         if not self._signals.interruptions:
             return bool(self._time and self._time.try_to_jump())
-        sleepers = self._stillness.sleepers()
-        if is_time := self._signals.is_overdue or (sleepers is not None and self._stillness.has_lasted(sleepers)):
+        if is_time := self._signals.is_overdue or self._is_at_rest():
             self._signals.go_on_interrupting()
         return is_time
+
+    def _is_at_rest(self) -> bool:
+        """A shell that waits for the testbed's answer is asleep, and yet has more to do."""
+        sleepers = self._stillness.sleepers()
+        return sleepers is not None and not self._link.ask("waits").get("busy") and self._stillness.has_lasted(sleepers)
 
     def report(self) -> None:
         if self._commands:
