@@ -46,6 +46,8 @@ class Blockers:
     def __init__(self, tracer: Tracer, orders: TraceOrders, inherited: set[str]) -> None:
         self.silent_ports: set[int] = set()  # the supervisor's own, which never answer
         self._has_stubs = bool(orders.commands.stubbed)
+        # Following links would wait on a sick mount, and only this process can end that wait.
+        self._resolve = os.path.normpath if orders.fuse_folders else os.path.realpath
         self._tracer = tracer
         self._channel = f"{orders.private}/channel/"
         self._inherited = inherited
@@ -74,7 +76,7 @@ class Blockers:
         if name in ("flock", "fcntl"):
             return Blocker.RUN if self._is_isolated or self._holds_lock(thread, arguments[0]) else Blocker.OUTSIDE
         if name in OPENS:
-            return self._of_file(_opened_path(thread, OPENS[name], arguments))
+            return self._of_file(self._resolve(_opened_path(thread, OPENS[name], arguments)))
         descriptors = _awaited_descriptors(thread, name, arguments)
         if descriptors is None:
             return Blocker.OUTSIDE
@@ -180,7 +182,7 @@ def _ends(copy: socket.socket) -> tuple[tuple[str, int] | None, tuple[str, int] 
 
 def _opened_path(thread: Thread, argument: PathArgument, arguments: list[int]) -> str:
     path = os.fsdecode(Memory(thread.tid).string(arguments[argument.path]))
-    return os.path.realpath(os.path.join(descriptor_path(thread.tid, AT_WORKING_FOLDER), path))
+    return os.path.join(descriptor_path(thread.tid, AT_WORKING_FOLDER), path)
 
 
 def _awaited_descriptors(thread: Thread, name: str, arguments: list[int]) -> list[int] | None:
